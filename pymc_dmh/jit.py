@@ -1,0 +1,23 @@
+"""Numba compilation with a disk cache that cannot go stale."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_SOURCES = ("jit.py", "metric.py", "kernel.py", "loop.py")
+_DIGEST = hashlib.sha256(
+    b"".join(Path(__file__).with_name(name).read_bytes() for name in _SOURCES)
+).hexdigest()[:12]
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, with NumPy's rules for division by zero."""
+    # Numba watches only a function's own file, but the loop inlines code from the others.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # No folder is writable.
+        return numba.njit(nogil=True, error_model="numpy")(function)

@@ -1,0 +1,108 @@
+"""The Directional Metropolis-Hastings proposal and its acceptance ratio.
+
+Everything here is in whitened coordinates. With w the gradient and u = w/‖w‖, the jump is
+
+    δ = h w + σ (z + (√s − 1)(uᵀz) u),   z ~ N(0, I),
+
+so δ ~ N(h w, σ²(I + (s − 1) uuᵀ)): the paper's Lemma 1, with the scale σ put in.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.jit import jit
+
+# A shortened move has a drift between e^-4 of the full one and the full one.
+_LOG_SHORTEST = -4.0
+
+
+class Kernel(NamedTuple):
+    """Tuning values. The defaults of the last three give the paper's kernel."""
+
+    scale: float
+    drift: float
+    stretch: float
+    # The drift treats a longer gradient as having this norm.
+    max_norm: float = math.inf
+    # The share of moves that are shortened at random.
+    short_share: float = 0.0
+    # The correlation of z from one move to the next.
+    persistence: float = 0.0
+
+
+class Heading(NamedTuple):
+    """A whitened gradient as a norm and a unit vector. At a zero gradient both are zero."""
+
+    norm: float
+    unit: np.ndarray
+
+
+@jit
+def heading_of(gradient: np.ndarray) -> Heading:
+    largest = np.abs(gradient).max()
+    if not 0 < largest < math.inf:
+        return Heading(0.0, np.zeros_like(gradient))
+    # Squaring the gradient itself could overflow or underflow.
+    scaled = gradient / largest
+    length = math.sqrt(scaled @ scaled)
+    return Heading(largest * length, scaled / length)
+
+
+@jit
+def shorten(kernel: Kernel, uniform: float) -> Kernel:
+    """The kernel for one move. It depends on `uniform` alone, so the chain stays exact."""
+    if uniform >= kernel.short_share:
+        return kernel
+    factor = math.exp(_LOG_SHORTEST * uniform / kernel.short_share)
+    drift = factor * kernel.drift
+    # Keeps σ² = h(2 − h) true where it was.
+    variance = 2 * drift + factor**2 * (kernel.scale**2 - 2 * kernel.drift)
+    return Kernel(
+        math.sqrt(variance), drift, kernel.stretch, kernel.max_norm, 0.0, kernel.persistence
+    )
+
+
+@jit
+def refresh(kernel: Kernel, noise: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+    """The next move's z, which is N(0, I) if `noise` and `fresh` are."""
+    return kernel.persistence * noise + math.sqrt(1 - kernel.persistence**2) * fresh
+
+
+@jit
+def _drift_length(kernel: Kernel, heading: Heading) -> float:
+    return kernel.drift * min(heading.norm, kernel.max_norm)
+
+
+@jit
+def jump_from_noise(kernel: Kernel, heading: Heading, noise: np.ndarray) -> np.ndarray:
+    """δ for a given z."""
+    stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * (heading.unit @ noise)
+    return kernel.scale * noise + (_drift_length(kernel, heading) + stretched) * heading.unit
+
+
+@jit
+def noise_from_jump(kernel: Kernel, heading: Heading, jump: np.ndarray) -> np.ndarray:
+    """z for a given δ: the inverse of `jump_from_noise`."""
+    residual = (jump - _drift_length(kernel, heading) * heading.unit) / kernel.scale
+    along = (1 / math.sqrt(kernel.stretch) - 1) * (heading.unit @ residual)
+    return residual + along * heading.unit
+
+
+@jit
+def log_proposal_density(kernel: Kernel, heading: Heading, noise: np.ndarray) -> float:
+    """log q of the jump that `noise` makes, less d log(σ√2π), which both directions share."""
+    # With no gradient nothing is stretched, and the determinant loses its factor s.
+    log_determinant = math.log(kernel.stretch) if heading.norm > 0 else 0.0
+    return -0.5 * (noise @ noise + log_determinant)
+
+
+@jit
+def reverse_move(
+    kernel: Kernel, here: Heading, there: Heading, noise: np.ndarray, jump: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The z that would undo `jump`, and log q(y → x) − log q(x → y)."""
+    back = noise_from_jump(kernel, there, -jump)
+    forward = log_proposal_density(kernel, here, noise)
+    return back, log_proposal_density(kernel, there, back) - forward
