@@ -1,0 +1,98 @@
+"""Brings a far-off start to the bulk of the posterior, by L-BFGS.
+
+SciPy's L-BFGS gives up at a logp of -inf or a gradient near overflow, both usual at a bad start,
+and would run on to the mode, which in a centred hierarchy is the neck of a funnel.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.kernel import heading_of
+from pymc_dmh.metric import Metric, colour, whiten_gradient
+from pymc_dmh.walker import Walker, is_finite
+
+_MAX_ITERATIONS = 300
+_MAX_TRIALS = 40
+_MEMORY = 30
+# The climb ends once this many iterations together gain less than one unit of logp a
+# parameter. A dive into a funnel gains less than that, and a walk covers what is left.
+_PATIENCE = 3
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+class _Point(NamedTuple):
+    x: np.ndarray
+    logp: float
+    gradient: np.ndarray
+
+
+def climb(walker: Walker, metric: Metric) -> float:
+    """Move `walker` uphill. Returns the last estimate of the variance, in units of `metric`."""
+    path = deque([_Point(walker.x, walker.logp, walker.gradient)], maxlen=_PATIENCE + 1)
+    pairs: deque[Pair] = deque(maxlen=_MEMORY)
+    slack = 1 + walker.x.size
+    variance = 1.0
+    for _ in range(_MAX_ITERATIONS):
+        point = path[-1]
+        slope = whiten_gradient(metric, point.gradient)
+        direction = _quasi_newton(slope, pairs, variance) if pairs else heading_of(slope).unit
+        length, better = _line_search(walker, point, colour(metric, direction))
+        if better is None:
+            if not pairs:
+                break
+            pairs.clear()
+            continue
+        path.append(better)
+        jump, change = length * direction, slope - whiten_gradient(metric, better.gradient)
+        estimate = (jump @ change) / (change @ change)
+        if 0 < estimate < np.inf:
+            pairs.append((jump, change))
+            variance = float(estimate)
+        else:
+            pairs.clear()
+        if len(path) > _PATIENCE and better.logp - path[0].logp < slack:
+            break
+    # Typical draws lie below the top, so go no higher than needed.
+    walker.place(*next(point for point in path if point.logp >= path[-1].logp - slack))
+    return variance
+
+
+def _quasi_newton(slope: np.ndarray, pairs: deque[Pair], variance: float) -> np.ndarray:
+    """The two-loop recursion: the inverse curvature that `pairs` imply, times `slope`."""
+    direction, weights = slope, []
+    for jump, change in reversed(pairs):
+        weights.append((jump @ direction) / (jump @ change))
+        direction = direction - weights[-1] * change
+    direction = variance * direction
+    for jump, change in pairs:
+        direction = direction + (weights.pop() - (change @ direction) / (jump @ change)) * jump
+    return direction
+
+
+def _line_search(walker: Walker, start: _Point, step: np.ndarray) -> tuple[float, _Point | None]:
+    def better_than(best: _Point, length: float) -> _Point | None:
+        x = start.x + length * step
+        logp, gradient = walker.evaluate(x)
+        return _Point(x, logp, gradient) if is_finite(logp, gradient) and logp > best.logp else None
+
+    rise = start.gradient @ step
+    length = 1.0
+    for _ in range(_MAX_TRIALS):
+        if not length * rise > 1e-3:
+            return length, None
+        if (best := better_than(start, length)) is not None:
+            break
+        length /= 5
+    else:
+        return length, None
+    # Still steep: an exponential wall or a straight tail, where Newton steps are far too short.
+    if length == 1 and best.gradient @ step > 0.3 * rise:
+        for _ in range(_MAX_TRIALS):
+            further = better_than(best, 2 * length)
+            if further is None or further.logp < best.logp + 0.1:
+                break
+            length, best = 2 * length, further
+    return length, best

@@ -1,0 +1,99 @@
+"""Learns the scale and the drift through one number, the step t.
+
+In units of the posterior's variance, h = t and σ² = t(2 − t). That proposal leaves a Gaussian
+unchanged: it is MALA for small t, and makes independent draws at t = 1.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_dmh.kernel import Kernel
+from pymc_dmh.loop import LOG_RATIO, PROBABILITY
+from pymc_dmh.options import Options
+
+# Above MALA's 0.574, because a rejection also turns the chain back.
+_TARGET_ACCEPT = 0.85
+# With a surrogate the error grows as in a random walk, and so a lower rate is best.
+_SURROGATE_ACCEPT = 0.6
+_SHORT_SHARE = 0.1
+_FRICTION = 0.2
+_STEEP_QUANTILE = 0.85
+_MIN_LOG_STEP = math.log(1e-8)
+
+
+def matched_scale(step: float) -> float:
+    """σ for a step. Past 1 the drift stays at 1 and only σ grows."""
+    return math.sqrt(step * (2 - step) if step < 1 else step)
+
+
+class StepSize:
+    saved = ("log_step", "moves", "variance", "steep_norm")
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self.log_step = 0.0
+        self.moves = 0
+        # The posterior's variance in units of the metric: 1 unless the metric is held.
+        self.variance = 1.0
+        # The norm of the whitened gradient that few draws exceed.
+        self.steep_norm = math.inf
+
+    @property
+    def step(self) -> float:
+        """t, or what it amounts to if the user holds the scale or the drift."""
+        options, step = self._options, math.exp(self.log_step)
+        if options.scale is not None:
+            return 1 - math.sqrt(max(0.0, 1 - options.scale**2 / self.variance))
+        if options.drift is not None:
+            # Below the scale that matches the drift, acceptance falls again.
+            return max(step, self._held_step)
+        # Past 1 is worse for any posterior, but may be the only way to a rate the user asked for.
+        return step if options.target_accept else min(step, 1.0)
+
+    @property
+    def _held_step(self) -> float:
+        return min((self._options.drift or 0.0) / self.variance, 1.0)
+
+    def kernel(self, stretch: float, surrogate: bool) -> Kernel:
+        options, step = self._options, self.step
+        scale = options.scale or math.sqrt(self.variance) * matched_scale(step)
+        drift = self.variance * min(step, 1.0) if options.drift is None else options.drift
+        if options.scale is not None or options.drift is not None:
+            return Kernel(scale, drift, stretch)
+        # Short steps need to keep their direction to get anywhere. Independent draws do not.
+        kept = math.sqrt(max(0.0, 1 - step)) * math.exp(-_FRICTION * matched_scale(step))
+        # A steep gradient overshoots, unless the posterior is Gaussian enough for a full step.
+        max_norm = (self.steep_norm + min(step, 1.0) ** 4) / math.sqrt(self.variance)
+        return Kernel(scale, drift, stretch, max_norm, _SHORT_SHARE, 0.0 if surrogate else kept)
+
+    def learn_gradients(self, whitened: np.ndarray) -> None:
+        """Take up a new metric, given recent gradients whitened by it."""
+        steep = np.quantile(np.sum(whitened**2, axis=1), _STEEP_QUANTILE) * self.variance
+        self.steep_norm = math.sqrt(max(whitened.shape[1], steep))
+        # A larger gain lets the step catch up.
+        self.moves //= 4
+
+    def _target(self, surrogate: bool) -> float:
+        if self._options.target_accept:
+            return self._options.target_accept
+        if self._options.drift is not None:
+            # From a random walk's best rate, up to ours where the drift matches the scale.
+            return 0.25 + (_TARGET_ACCEPT - 0.25) * self._held_step / self.step
+        return _SURROGATE_ACCEPT if surrogate else _TARGET_ACCEPT
+
+    def update(self, log: np.ndarray, surrogate: bool) -> None:
+        """A Robbins-Monro step toward the target acceptance, from a log of moves."""
+        moves, target = len(log), self._target(surrogate)
+        acceptance = float(log[:, PROBABILITY].sum()) / moves
+        if self._options.target_accept is None:
+            # At a wall, rejections fall only as fast as the step, so half of them is no excess.
+            outside = np.count_nonzero(log[:, LOG_RATIO] == -math.inf) / moves
+            acceptance += outside * max(0.0, 2 * target - 1)
+        self.moves += moves
+        gain = min(1.0, 2 * moves / (self.moves + 10) ** 0.65)
+        log_step = self.log_step + gain * (acceptance - target)
+        free = self._options.target_accept or self._options.drift is not None
+        lowest = max(_MIN_LOG_STEP, math.log(self._held_step or 1e-300))
+        # A little room above t = 1 keeps noise from pulling a good step below it.
+        self.log_step = min(max(log_step, lowest), 5.0 if free else 0.3)

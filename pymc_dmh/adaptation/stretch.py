@@ -1,0 +1,43 @@
+"""Learns the stretch from the moves already made.
+
+A logged proposal could have come from any stretch: its likelihood and its acceptance ratio under
+another one follow from uᵀz in the two directions. So each candidate is scored on the same
+proposals, by importance weights, at no cost in evaluations.
+"""
+
+import numpy as np
+
+from pymc_dmh import loop
+
+_CANDIDATES = np.array([0.7, 0.85, 1.0, 1.2, 1.4, 1.7, 2.0, 2.5, 3.0])
+# Further from the stretch in use than this factor, the weights are too uneven.
+_REACH = 1.45
+_MIN_MOVES = 30
+
+
+class StretchScores:
+    saved = ("totals", "moves")
+
+    def __init__(self) -> None:
+        # By candidate: the sum of the weights, and the weighted jumps of x and of logp.
+        self.totals = np.zeros((3, _CANDIDATES.size))
+        self.moves = 0
+
+    def add(self, log: np.ndarray, stretch: float) -> None:
+        exponent = (1 - stretch / _CANDIDATES[:, None]) / 2
+        forward = exponent * log[:, loop.NOISE_ALONG] ** 2
+        reverse = exponent * log[:, loop.REVERSE_NOISE_ALONG] ** 2
+        self.totals[0] += np.exp(forward).sum(axis=1)
+        accepted = np.exp(np.minimum(forward, log[:, loop.LOG_RATIO] + reverse))
+        self.totals[1] += accepted @ log[:, loop.SQUARED_JUMP]
+        self.totals[2] += accepted @ np.abs(log[:, loop.LOGP_CHANGE])
+        self.moves += len(log)
+
+    def best(self, stretch: float) -> float:
+        """The candidate with the largest product of the mean jumps of x and of logp."""
+        weights, x_jumps, logp_jumps = self.totals
+        near = np.abs(np.log(_CANDIDATES / stretch)) <= np.log(_REACH)
+        scores = np.where(near, x_jumps * logp_jumps / weights**2, 0)
+        if self.moves < _MIN_MOVES or not 0 < scores.max() < np.inf:
+            return stretch
+        return float(_CANDIDATES[np.argmax(scores)])

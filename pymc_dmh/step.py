@@ -1,0 +1,267 @@
+"""PyMC's step protocol."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymc.blocking import PointType, RaveledVars, StatsType
+from pymc.exceptions import SamplingError
+from pymc.step_methods.arraystep import ArrayStepShared
+from pymc.step_methods.compound import Competence
+from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_dmh import state
+from pymc_dmh.blas import blas_libraries, single_blas_thread
+from pymc_dmh.chain import Chain
+from pymc_dmh.loop import preload
+from pymc_dmh.options import Options
+from pymc_dmh.target import Target
+from pymc_dmh.target.layout import Layout
+from pymc_dmh.target.variables import (
+    continuous_variables,
+    explain_bad_point,
+    pymc_model,
+    variable_shapes,
+)
+
+# A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
+_log = logging.getLogger("pymc.dmh")
+
+_PROGRESS_COLUMNS = {
+    "acceptance_rate": ("Acceptance", "0.2f"),
+    "scale": ("Scale", "0.3g"),
+    "n_moves": ("Moves", "d"),
+}
+
+
+class DirectionalMetropolis(ArrayStepShared):
+    """Directional Metropolis-Hastings: a Langevin proposal stretched along the gradient.
+
+    Parameters
+    ----------
+    vars : variable or list of variables, optional
+        The variables to sample. By default the continuous ones; PyMC assigns the rest.
+    scale, drift, stretch : float, optional
+        The proposal's σ > 0, h ≥ 0 and s > 0. A number is held fixed, except that `scale` is only
+        the start under ``adapt="admh"``.
+    adapt : {"auto", "admh", "none"}
+        Learn everything left unset, follow the paper's batch rule, or change nothing.
+    metric : {"auto", "identity", "diag", "dense", "low_rank"} or array
+        The metric to learn, or variances or a covariance matrix to hold. An array is on PyMC's
+        unconstrained scale, in the order of `vars`.
+    steps_per_draw : int or "auto"
+        Moves for each stored draw.
+    target_accept : float, optional
+        The acceptance rate that tuning aims for.
+    batch_size, max_log_scale
+        B and M of the paper's batch rule.
+    gradient : {"auto", "autodiff", "numeric"}
+        Use PyTensor's gradient where there is one, insist on it, or use finite differences.
+    model : pymc.Model or bambi.Model, optional
+        By default the model in the context.
+    rng : optional
+        Seeds direct calls of `step`. `pm.sample` replaces it from `random_seed`.
+    initial_point : dict, optional
+        Gives the variables' shapes. To choose a start, pass `initvals` to `pm.sample`.
+    compile_kwargs : dict, optional
+        Passed to PyTensor. A `mode` other than Numba's selects the slower, interpreted loop.
+    blocked : bool
+        If false, each variable gets its own step.
+    """
+
+    name = "directional_metropolis"
+    default_blocked = True
+    stats_dtypes_shapes = {  # noqa: RUF012  PyMC declares it so.
+        "acceptance_rate": (np.float64, []),
+        "lp": (np.float64, []),
+        "scale": (np.float64, []),
+        "drift": (np.float64, []),
+        "stretch": (np.float64, []),
+        "diverging": (bool, []),
+        "n_steps": (np.int64, []),
+        "n_moves": (np.int64, []),
+    }
+    _state_class = state.DirectionalMetropolisState
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        # PyMC's __new__ reads `model` and `vars` before __init__ runs.
+        model = kwargs["model"] = pymc_model(kwargs.get("model"))
+        return super().__new__(
+            cls, continuous_variables(model, vars, kwargs.get("blocked")), **kwargs
+        )
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        scale: float | None = None,
+        drift: float | None = None,
+        stretch: float | None = None,
+        adapt: Literal["auto", "admh", "none"] = "auto",
+        metric: str | ArrayLike = "auto",
+        steps_per_draw: int | Literal["auto"] = "auto",
+        target_accept: float | None = None,
+        batch_size: int = 100,
+        max_log_scale: float = 20.0,
+        gradient: Literal["auto", "autodiff", "numeric"] = "auto",
+        model: Any = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._options = Options(
+            scale=scale,
+            drift=drift,
+            stretch=stretch,
+            adapt=adapt,
+            metric=metric,
+            steps_per_draw=steps_per_draw,
+            target_accept=target_accept,
+            batch_size=batch_size,
+            max_log_scale=max_log_scale,
+            gradient=gradient,
+        )
+        if not isinstance(compile_kwargs, Mapping | None):
+            raise TypeError(f"`compile_kwargs` must be a dict; got {compile_kwargs!r}.")
+        self._compile_kwargs = dict(compile_kwargs or {})
+        self._model = pymc_model(model)
+        variables = continuous_variables(self._model, vars, blocked)
+        super().__init__(variables, {}, blocked=blocked, rng=rng)
+        self._build_target(variable_shapes(self._model, variables, initial_point))
+        self.reset_tuning()
+        if adapt == "auto" and self._target.layout.size <= 50:
+            # Read by PyMC 6 when `tune` is not given.
+            self.default_tune_steps = 350
+        if self._target.obstacle:
+            later = ", then a surrogate fitted during tuning if that is cheaper"
+            _log.warning(
+                f"DirectionalMetropolis: {self._target.obstacle}. Using finite differences"
+                f"{later if adapt == 'auto' else ''}. The draws are still exact."
+            )
+
+    def _build_target(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        layout = Layout(self.vars, shapes)
+        if layout.size == 0:
+            raise ValueError(f"`vars` {self.var_names} are empty, so there is nothing to sample.")
+        self._options.check_size(layout.size)
+        self._target = Target(
+            self._model, self.vars, layout, self._options.gradient, self._compile_kwargs
+        )
+        self.shared = self._target.others
+        # Here, so that forked chains inherit the code and need not each load it.
+        preload(self._target.pointer)
+        blas_libraries()
+
+    def reset_tuning(self) -> None:
+        """Forget the chain: the next `step` starts a new one."""
+        self.tune = True
+        self._chain: Chain | None = None
+        self._restored = False
+        # Kept so that a remote chain can send them home.
+        self._messages: list[str] = []
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a new chain. PyMC 5 calls this before each, also where it skips `reset_tuning`."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6's form of `set_rng`."""
+        self.set_rng(rng)
+
+    def _new_chain(self) -> Chain:
+        target = self._target
+        return Chain(target, target.opaque, self._options, self.rng, bool(target.others))
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
+        if not self._target.layout.fits(point):
+            self._build_target({name: np.shape(point[name]) for name in self.var_names})
+            self._chain = None
+        layout = self._target.layout
+        with single_blas_thread:
+            chain = self._chain_at(point)
+            stats, messages = chain.draw(self.tune)
+        for message in messages:
+            warnings.warn(message, stacklevel=2)
+        self._messages += messages
+        return {**point, **layout.unravel(chain.walker.x)}, [stats]
+
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, StatsType]:
+        """`step` for a flat vector in the order of `vars`, the other variables being in `shared`."""
+        layout = self._target.layout
+        others = {name: shared.get_value() for name, shared in self.shared.items()}
+        point, stats = self.step(others | layout.unravel(q0.data))
+        return RaveledVars(layout.ravel(point).astype(q0.data.dtype), q0.point_map_info), stats
+
+    def _chain_at(self, point: PointType) -> Chain:
+        """The chain, with its logp and gradient brought up to date with `point` and the data."""
+        layout = self._target.layout
+        unchecked = self._chain is None or self._restored
+        chain = self._chain or self._new_chain()
+        walker = chain.walker
+        walker.rng = self.rng
+        x = layout.ravel(point)
+        stale = self._target.condition_on(point, force=unchecked)
+        # A float32 model hands back a rounded copy of the chain's own position.
+        if (x == walker.x).all() or (x == layout.ravel(layout.unravel(walker.x))).all():
+            x = walker.x
+        if stale or x is not walker.x:
+            saved_logp = walker.logp
+            if not chain.place(x):
+                self._chain = None
+                raise SamplingError(explain_bad_point(self._model, point))
+            if self._restored and walker.logp == saved_logp:
+                # That only confirmed a restored state, which is no part of the draw.
+                chain.take_evaluations()
+        self._chain, self._restored = chain, False
+        return chain
+
+    @property
+    def sampling_state(self) -> state.DirectionalMetropolisState:
+        return state.DirectionalMetropolisState(
+            var_names=list(self.var_names),
+            rng=get_state_from_generator(self.rng),
+            format_version=state.FORMAT_VERSION,
+            tune=bool(self.tune),
+            chain={} if self._chain is None else state.save(self._chain),
+        )
+
+    @sampling_state.setter
+    def sampling_state(self, saved: Any) -> None:
+        state.check_compatible(saved, list(self.var_names), self._target.layout.size)
+        chain = None
+        if saved.chain:
+            chain = self._new_chain()
+            state.restore(chain, saved.chain)
+        self._chain, self._restored = chain, True
+        self.rng = random_generator_from_state(saved.rng)
+        self.tune = saved.tune
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        continuous = var.dtype.startswith("float")
+        return Competence.COMPATIBLE if continuous else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(header, ratio=1))
+            for name, (header, style) in _PROGRESS_COLUMNS.items()
+        ]
+        return columns, {name: [0] * n_chains for name in _PROGRESS_COLUMNS}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[Any], dict[str, Any]]]:
+        def update(stats: Any) -> dict[str, Any]:
+            return {name: stats[name] for name in _PROGRESS_COLUMNS} | {
+                "failing": stats["diverging"]
+            }
+
+        return (update,)

@@ -1,0 +1,46 @@
+"""Differentiates logp where PyTensor can, and finds the Ops in the way where it cannot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.null_type import NullType
+from pytensor.graph.traversal import ancestors, applys_between
+
+
+def gradients_or_none(logp: Any, variables: Sequence[Any]) -> list[Any]:
+    """The gradient for each variable, or None where there is none."""
+    try:
+        found = pytensor.grad(
+            logp, list(variables), disconnected_inputs="ignore", null_gradients="return"
+        )
+    except (NotImplementedError, NullTypeGradError):
+        if len(variables) == 1:
+            return [None]
+        return [gradients_or_none(logp, [variable])[0] for variable in variables]
+    return [None if isinstance(gradient.type, NullType) else gradient for gradient in found]
+
+
+def ops_without_gradient(logp: Any, variables: Sequence[Any]) -> list[str]:
+    """The names of the Ops between `variables` and `logp` that cannot be differentiated."""
+    names = set()
+    for node in applys_between([], [logp]):
+        varying = [i for i, v in enumerate(node.inputs) if _depends_on(v, variables)]
+        if not varying:
+            continue
+        # Cut the node off from the rest, so that only its own gradient is asked for.
+        inputs = [v.type() if i in varying else v for i, v in enumerate(node.inputs)]
+        sums = [pt.sum(out) for out in node.clone_with_new_inputs(inputs).outputs if _is_real(out)]
+        if sums and None in gradients_or_none(sum(sums), [inputs[i] for i in varying]):
+            names.add(str(node.op))
+    return sorted(names)
+
+
+def _is_real(variable: Any) -> bool:
+    return isinstance(variable.type, pt.TensorType) and variable.dtype.startswith("float")
+
+
+def _depends_on(variable: Any, variables: Sequence[Any]) -> bool:
+    return _is_real(variable) and not set(variables).isdisjoint(ancestors([variable]))
