@@ -37,7 +37,7 @@ class BlackBoxDensity:
 
     def __init__(self, density: Density, opaque: np.ndarray) -> None:
         self._density = density
-        self.indices = np.flatnonzero(opaque)
+        self.indices = np.flatnonzero(opaque).tolist()
         self.evaluations = 0
         self.steps = np.full(opaque.size, _RELATIVE_STEP)
         self.uses_surrogate = False

@@ -1,13 +1,13 @@
 """The step's options, checked once."""
 
 import math
-import numbers
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_dmh.checks import checked_count, checked_number
 from pymc_dmh.metric import MAX_DENSE_SIZE, Metric, dense_metric, diagonal_metric
 
 ADAPT_NAMES = ("auto", "admh", "none")
@@ -34,19 +34,19 @@ class Options:
         _check_name("adapt", self.adapt, ADAPT_NAMES)
         _check_name("gradient", self.gradient, GRADIENT_NAMES)
         if self.scale is not None:
-            self.scale = _number("scale", self.scale)
+            self.scale = checked_number("scale", self.scale)
         if self.drift is not None:
-            self.drift = _number("drift", self.drift, allow_zero=True)
+            self.drift = checked_number("drift", self.drift, allow_zero=True)
         if self.stretch is not None:
-            self.stretch = _number("stretch", self.stretch)
+            self.stretch = checked_number("stretch", self.stretch)
         if self.target_accept is not None:
-            self.target_accept = _number("target_accept", self.target_accept, below=1)
-        self.max_log_scale = _number("max_log_scale", self.max_log_scale)
-        self.batch_size = _count("batch_size", self.batch_size)
+            self.target_accept = checked_number("target_accept", self.target_accept, below=1)
+        self.max_log_scale = checked_number("max_log_scale", self.max_log_scale)
+        self.batch_size = checked_count("batch_size", self.batch_size)
         if isinstance(self.steps_per_draw, str) and self.steps_per_draw == "auto":
             self.steps_per_draw = None if self.adapt == "auto" else 1
         else:
-            self.steps_per_draw = _count("steps_per_draw", self.steps_per_draw, ' or "auto"')
+            self.steps_per_draw = checked_count("steps_per_draw", self.steps_per_draw, ' or "auto"')
         self.metric = self._checked_metric()
         self._check_combination()
 
@@ -102,27 +102,6 @@ class Options:
 def _check_name(option: str, value: Any, names: tuple[str, ...]) -> None:
     if not (isinstance(value, str) and value in names):
         raise ValueError(f"`{option}` must be one of {', '.join(map(repr, names))}; got {value!r}.")
-
-
-def _number(option: str, value: Any, allow_zero: bool = False, below: float = math.inf) -> float:
-    wanted = "0 or more" if allow_zero else "above 0"
-    if below < math.inf:
-        wanted += f" and below {below}"
-    message = f"`{option}` must be a finite number, {wanted}; got {value!r}."
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(message)
-    number = float(value)
-    if not (0 < number < below or (allow_zero and number == 0)):
-        raise ValueError(message)
-    return number
-
-
-def _count(option: str, value: Any, alternative: str = "") -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"`{option}` must be an integer of 1 or more{alternative}; got {value!r}.")
-    return int(value)
 
 
 def _given_metric(value: Any) -> Metric:

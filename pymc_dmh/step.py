@@ -76,7 +76,7 @@ class DirectionalMetropolis(ArrayStepShared):
 
     name = "directional_metropolis"
     default_blocked = True
-    stats_dtypes_shapes = {  # noqa: RUF012  PyMC declares it so.
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012  PyMC declares it so.
         "acceptance_rate": (np.float64, []),
         "lp": (np.float64, []),
         "scale": (np.float64, []),
@@ -194,7 +194,7 @@ class DirectionalMetropolis(ArrayStepShared):
         return {**point, **layout.unravel(chain.walker.x)}, [stats]
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, StatsType]:
-        """`step` for a flat vector in the order of `vars`, the other variables being in `shared`."""
+        """`step` for a flat vector in `vars` order, with the other variables in `shared`."""
         layout = self._target.layout
         others = {name: shared.get_value() for name, shared in self.shared.items()}
         point, stats = self.step(others | layout.unravel(q0.data))

@@ -93,10 +93,11 @@ class BatchRule(NoAdaptation):
         noise = math.sqrt(self._target * (1 - self._target) / self.recent_moves)
         if abs(rate - self._target) <= max(_FAR_FROM_TARGET, 3 * noise):
             return []
+        direction = "larger" if rate > self._target else "smaller"
         message = (
             f'Tuning with adapt="admh" ended at an acceptance rate of {rate:.2f}, far from '
             f"target_accept={self._target:g}, with scale={self.scale:.3g}. The rule changes the "
-            f"scale by only 1% a batch. Start from a {'larger' if rate > self._target else 'smaller'}"
+            f"scale by only 1% a batch. Start from a {direction}"
             ' `scale`, raise `tune`, lower `batch_size`, or use adapt="auto".'
         )
         if self._options.drift and rate < self._target:

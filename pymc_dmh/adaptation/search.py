@@ -42,7 +42,7 @@ def spread(walker: Walker) -> None:
 
 
 def search(walker: Walker, black_box: BlackBoxDensity | None) -> Found:
-    """Alternate short walks and refits until the metric settles, climbing when far from the bulk."""
+    """Alternate short walks and refits until the metric settles. Climb when far from the bulk."""
     size = walker.x.size
     kind, length = ("dense", 8 + 3 * size // 2) if size <= _MAX_DENSE_SIZE else ("diag", 30)
     metric = diagonal_metric(np.ones(size))

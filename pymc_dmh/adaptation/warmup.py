@@ -180,12 +180,12 @@ class Warmup:
         if box is None or self._options.gradient == "numeric":
             return
         if self.draws >= _SURROGATE_FROM and not self.cost_of_differences:
-            self.cost_of_differences = (1 + box.indices.size) * max(self.mixing_time, 1.0)
+            self.cost_of_differences = (1 + len(box.indices)) * max(self.mixing_time, 1.0)
             box.fit_surrogate(fit_metric(sample, "auto", self.metric, _MAX_GROWTH), *sample)
             walker.place(walker.x, *walker.evaluate(walker.x))
 
     def _judge_surrogate(self, walker: Walker) -> None:
         if self._black_box is not None and self.mixing_time > self.cost_of_differences:
             self._black_box.uses_surrogate = False
-            self.mixing_time = self.cost_of_differences / (1 + self._black_box.indices.size)
+            self.mixing_time = self.cost_of_differences / (1 + len(self._black_box.indices))
             walker.place(walker.x, *walker.evaluate(walker.x))

@@ -44,7 +44,10 @@ class Target:
                 part = x[place.start] if shape == () else x[place].reshape(shape)
                 replacements[variable] = part.astype(dtype)
             replacements = {v: v.type.filter_variable(new) for v, new in replacements.items()}
-            outputs = [pt.cast(logp, "float64"), pt.cast(pt.concatenate(slopes), "float64")]
+            outputs: list[Any] = [
+                pt.cast(logp, "float64"),
+                pt.cast(pt.concatenate(slopes), "float64"),
+            ]
             outputs = clone_replace(
                 outputs, replacements | _large_matrices(outputs), rebuild_strict=False
             )

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, applys_between
 def gradients_or_none(logp: Any, variables: Sequence[Any]) -> list[Any]:
     """The gradient for each variable, or None where there is none."""
     try:
-        found = pytensor.grad(
+        found: Any = pytensor.grad(
             logp, list(variables), disconnected_inputs="ignore", null_gradients="return"
         )
     except (NotImplementedError, NullTypeGradError):

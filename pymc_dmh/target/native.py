@@ -59,12 +59,12 @@ class NativeFunction:
             warnings.filterwarnings("ignore", "(?s).*Cannot cache compiled function")
             warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
             self._adapter = numba.njit(DENSITY_SIGNATURE, cache=key is not None)(adapter)
-        compiled = self._adapter.overloads[DENSITY_SIGNATURE.args]
+        compiled: Any = self._adapter.overloads[DENSITY_SIGNATURE.args]
         self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
     def bind(self, shared_values: list[np.ndarray]) -> None:
         # The table holds bare addresses, so the arrays must be kept alive here.
-        self._arrays = [np.require(value, requirements="CA") for value in shared_values]
+        self._arrays = [np.require(value, requirements=["C", "A"]) for value in shared_values]
         table = [entry for array in self._arrays for entry in (array.ctypes.data, *array.shape)]
         self.pointer = (self._address, np.array(table, dtype=np.int64))
 

@@ -49,7 +49,7 @@ def continuous_variables(model: Any, chosen: Any, blocked: bool | None) -> list[
 
 def _value_variable(model: Any, variable: Any) -> Any:
     value = model.rvs_to_values.get(variable, variable) if isinstance(variable, Variable) else None
-    if value not in model.value_vars:
+    if value is None or value not in model.value_vars:
         raise ValueError(
             f"{variable!r} in `vars` is not a free variable of the model. "
             "Pass the variables themselves, from this model, and none that is observed or computed."
