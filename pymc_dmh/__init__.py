@@ -1,5 +1,22 @@
 """Directional Metropolis-Hastings for PyMC."""
 
+from pymc_dmh.analysis.diagnostics import iact, min_ess, msjd, multi_ess
+from pymc_dmh.analysis.plots import plot_autocorr, plot_path, plot_trace, plot_tuning
+from pymc_dmh.analysis.tables import compare, summary
+from pymc_dmh.distributed import sample_distributed
 from pymc_dmh.step import DirectionalMetropolis
 
-__all__ = ["DirectionalMetropolis"]
+__all__ = [
+    "DirectionalMetropolis",
+    "compare",
+    "iact",
+    "min_ess",
+    "msjd",
+    "multi_ess",
+    "plot_autocorr",
+    "plot_path",
+    "plot_trace",
+    "plot_tuning",
+    "sample_distributed",
+    "summary",
+]

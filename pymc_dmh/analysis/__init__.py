@@ -1,0 +1,1 @@
+"""Diagnostics and plots for any sampler's results. Nothing here imports the sampler."""
