@@ -158,7 +158,7 @@ def _run_chains(client: Any, step: Any, jobs: list[Any]) -> Iterator[tuple[int, 
         pickled_step = client.submit(bytes, cloudpickle.dumps(step), pure=False)
     chains = {client.submit(_run_chain, pickled_step, *job, pure=False): job[0] for job in jobs}
     try:
-        for future in as_completed(chains):
+        for future in as_completed(chains, loop=client.loop):
             yield chains[future], future.result()
     finally:
         client.cancel([*chains, pickled_step])
@@ -178,6 +178,8 @@ def _run_chain(
     # Each task unpickles its own copy, so threads share no state.
     with compile_lock:
         step = cloudpickle.loads(pickled_step)
+    # Arrays arrive as views of a message, too ill-aligned for PyTensor.
+    point = {name: np.array(value) for name, value in point.items()}
     rng = random_generator_from_state(rng_state)
     if hasattr(CompoundStep, "setup_chain"):
         step.setup_chain(rng, tune, length - tune)

@@ -24,7 +24,12 @@ class DirectionalMetropolisState(StepMethodState):
     chain: Values
 
 
-def check_compatible(saved: Any, var_names: list[str], size: int) -> None:
+def size_of(saved: DirectionalMetropolisState) -> int | None:
+    """The number of parameters, or None before the first draw."""
+    return np.size(saved.chain["walker.x"]) if saved.chain else None
+
+
+def check_compatible(saved: Any, var_names: list[str], sizes: list[int]) -> None:
     if not isinstance(saved, DirectionalMetropolisState):
         raise TypeError(
             f"Expected the sampling_state of a DirectionalMetropolis; got {type(saved).__name__}."
@@ -34,11 +39,11 @@ def check_compatible(saved: Any, var_names: list[str], size: int) -> None:
             f"This sampling_state has format version {saved.format_version}, and this release "
             f"reads version {FORMAT_VERSION}. Upgrade pymc-dmh."
         )
-    saved_size = np.size(saved.chain["walker.x"]) if saved.chain else size
-    if saved.var_names != var_names or saved_size != size:
+    saved_size = size_of(saved) or sizes[-1]
+    if saved.var_names != var_names or saved_size not in sizes:
         raise ValueError(
             f"This sampling_state is for {saved.var_names} with {saved_size} parameters, but the "
-            f"step samples {var_names} with {size}. Build it with the same model and `vars`."
+            f"step samples {var_names} with {sizes[-1]}. Build it with the same model and `vars`."
         )
 
 

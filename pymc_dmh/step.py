@@ -133,6 +133,8 @@ class DirectionalMetropolis(ArrayStepShared):
         self._model = pymc_model(model)
         variables = continuous_variables(self._model, vars, blocked)
         super().__init__(variables, {}, blocked=blocked, rng=rng)
+        # Every number of parameters that the step has had: `pm.set_data` can change it.
+        self._sizes: list[int] = []
         self._build_target(variable_shapes(self._model, variables, initial_point))
         self.reset_tuning()
         if adapt == "auto" and self._target.layout.size <= 50:
@@ -154,6 +156,7 @@ class DirectionalMetropolis(ArrayStepShared):
             self._model, self.vars, layout, self._options.gradient, self._compile_kwargs
         )
         self.shared = self._target.others
+        self._sizes.append(layout.size)
         # Here, so that forked chains inherit the code and need not each load it.
         preload(self._target.pointer)
         blas_libraries()
@@ -235,9 +238,10 @@ class DirectionalMetropolis(ArrayStepShared):
 
     @sampling_state.setter
     def sampling_state(self, saved: Any) -> None:
-        state.check_compatible(saved, list(self.var_names), self._target.layout.size)
+        state.check_compatible(saved, list(self.var_names), self._sizes)
         chain = None
-        if saved.chain:
+        # Before each chain PyMC restores the state that it found, which may predate a resizing.
+        if state.size_of(saved) == self._target.layout.size:
             chain = self._new_chain()
             state.restore(chain, saved.chain)
         self._chain, self._restored = chain, True

@@ -17,7 +17,7 @@ from pymc_dmh.loop import LOG_RATIO, MOVED, PROBABILITY
 from pymc_dmh.metric import Metric, diagonal_metric, whiten_gradient, whiten_gradients
 from pymc_dmh.walker import Walker, is_finite
 
-_SPREAD_TRIALS = 30
+_JITTER_TRIALS = 30
 _MAX_ROUNDS = 25
 # Up to this many parameters, a round is long enough to fit a dense metric.
 _MAX_DENSE_SIZE = 60
@@ -30,10 +30,29 @@ class Found(NamedTuple):
     sample: Sample
 
 
-def spread(walker: Walker) -> None:
-    """Jitter the start by up to 1, as PyMC does for NUTS, or by less where that is not finite."""
-    for trial in range(_SPREAD_TRIALS):
-        width = 0.5 ** max(0, trial - 4)
+def spread_and_search(walker: Walker, black_box: BlackBoxDensity | None) -> Found:
+    """Search from a start jittered as PyMC does for NUTS, unless that ends in a far lower mode."""
+    given = walker.x, walker.logp, walker.gradient
+    _jitter(walker, 1.0)
+    found = search(walker, black_box)
+    reached = walker.x, walker.logp, walker.gradient
+    # Well above the d/2 by which a mode exceeds its typical points, so real modes stay apart.
+    far_higher = walker.logp + 2 * walker.x.size + 20
+    walker.place(*given)
+    if black_box is not None:
+        # Solvers and simulators are full of minor modes, so see where the given start leads.
+        _jitter(walker, 0.1)
+        climb(walker, found.metric)
+    if walker.logp > far_higher:
+        return search(walker, black_box)
+    walker.place(*reached)
+    return found
+
+
+def _jitter(walker: Walker, widest: float) -> None:
+    """By up to `widest` in each coordinate, or by less where that is not finite."""
+    for trial in range(_JITTER_TRIALS):
+        width = widest * 0.5 ** max(0, trial - 4)
         x = walker.x + walker.rng.uniform(-width, width, walker.x.size)
         logp, gradient = walker.evaluate(x)
         if is_finite(logp, gradient):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_dmh.adaptation.metric_fit import MAX_AUTO_DENSE_SIZE, Sample, fit_metric, fit_variance
 from pymc_dmh.adaptation.mixing import moves_to_forget
-from pymc_dmh.adaptation.search import search, spread
+from pymc_dmh.adaptation.search import Found, search, spread_and_search
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.stretch import StretchScores
 from pymc_dmh.adaptation.window import Window
@@ -79,8 +79,7 @@ class Warmup:
         # Far from the bulk, overflow is expected. Each fit checks its own result.
         with np.errstate(all="ignore"):
             if self.draws == 0:
-                spread(walker)
-                self._start(walker)
+                self._start(walker, spread_and_search(walker, self._black_box))
             self._advance(walker)
 
     def finish(self, walker: Walker) -> list[str]:
@@ -88,7 +87,7 @@ class Warmup:
         held = (options.scale, options.drift, options.stretch, options.steps_per_draw)
         with np.errstate(all="ignore"):
             if self.draws == 0 and (None in held or options.learned_metric):
-                self._start(walker)
+                self._start(walker, search(walker, self._black_box))
                 for _ in range(_UNTUNED_DRAWS):
                     self._advance(walker)
                     walker.forget_log()
@@ -102,8 +101,7 @@ class Warmup:
         self.earlier = Sample(self.window.positions, self.window.gradients)
         return []
 
-    def _start(self, walker: Walker) -> None:
-        found = search(walker, self._black_box)
+    def _start(self, walker: Walker, found: Found) -> None:
         walker.forget_log()
         self.step_size.log_step = math.log(max(found.step, 1e-3))
         kind = self._options.learned_metric
