@@ -1,0 +1,9 @@
+import pytest
+
+from pymc_dmh.blas import single_blas_thread
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _as_inside_a_step():
+    with single_blas_thread:
+        yield

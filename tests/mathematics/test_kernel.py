@@ -1,0 +1,183 @@
+"""The kernel against dense SciPy calculations and exact draws."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_dmh import loop
+from pymc_dmh.kernel import Kernel
+from pymc_dmh.metric import dense_metric, diagonal_metric, low_rank_metric
+from pymc_dmh.walker import Walker
+from tests.support.densities import Gaussian, LogGamma, banded
+from tests.support.montecarlo import assert_standard_normal
+
+PAPER_KERNELS = [
+    Kernel(scale=0.6, drift=0.0, stretch=3.0),
+    Kernel(scale=0.5, drift=0.2, stretch=0.4),
+    Kernel(scale=1.4, drift=0.3, stretch=2.0),
+    Kernel(scale=1.7, drift=0.0, stretch=0.3),
+]
+WITH_EVERY_DEVICE = Kernel(0.8, 0.4, 1.5, max_norm=1.0, short_share=0.3, persistence=0.8)
+TARGETS = {
+    "gaussian": Gaussian(banded(3, 0.5)),
+    "gaussian-1d": Gaussian(np.array([[2.0]])),
+    "skewed": LogGamma(3),
+    "skewed-1d": LogGamma(1),
+}
+
+every_target = pytest.mark.parametrize("target", TARGETS.values(), ids=list(TARGETS))
+paper_kernels = pytest.mark.parametrize("kernel", PAPER_KERNELS, ids=lambda k: str(k[:3]))
+every_kernel = pytest.mark.parametrize(
+    "kernel", [*PAPER_KERNELS, WITH_EVERY_DEVICE], ids=lambda k: str(k[:3])
+)
+
+
+def evaluate(target, x):
+    gradient = np.empty_like(x)
+    return target(x, gradient), gradient
+
+
+def stated_proposal(kernel, target, x, metric):
+    """N(x + hM∇, σ²(M + (s − 1) M∇∇ᵀM / ∇ᵀM∇)), written without the package."""
+    _, gradient = evaluate(target, x)
+    direction = metric @ gradient
+    along = np.outer(direction, direction) / (gradient @ direction) if gradient.any() else 0
+    covariance = kernel.scale**2 * (metric + (kernel.stretch - 1) * along)
+    return stats.multivariate_normal(x + kernel.drift * direction, covariance)
+
+
+def propose(kernel, target, x, metric, normals):
+    """The proposals that the loop makes from `x`, and their log acceptance ratios."""
+    proposals = []
+
+    def recording(y, gradient):
+        proposals.append(y)
+        return target(y, gradient)
+
+    log = np.zeros((len(normals), loop.LOG_COLUMNS))
+    never_accept = np.ones((len(normals), 2))
+    start = (x, *evaluate(target, x), np.zeros_like(x), 0.0)
+    loop.interpreted_moves(
+        recording, kernel, dense_metric(metric), *start, normals, never_accept, log
+    )
+    return np.array(proposals), log[:, loop.LOG_RATIO]
+
+
+def dense_log_ratio(kernel, target, x, y, metric):
+    forward = evaluate(target, x)[0] + stated_proposal(kernel, target, x, metric).logpdf(y)
+    backward = evaluate(target, y)[0] + stated_proposal(kernel, target, y, metric).logpdf(x)
+    return backward - forward
+
+
+def walker_at(target, x, rng):
+    walker = Walker(target, rng, x.size)
+    walker.place(x, *walker.evaluate(x))
+    walker.noise = rng.standard_normal(x.size)
+    return walker
+
+
+@every_target
+@paper_kernels
+def test_proposals_follow_the_stated_density(kernel, target):
+    rng = np.random.default_rng(1)
+    x, metric = rng.normal(size=target.size), 0.7 * banded(target.size, -0.4)
+    proposals, _ = propose(kernel, target, x, metric, rng.normal(size=(4000, target.size)))
+    stated = stated_proposal(kernel, target, x, metric)
+    assert_standard_normal(Gaussian(stated.cov).to_normals(proposals - stated.mean))
+
+
+@every_target
+@paper_kernels
+def test_acceptance_ratio_equals_a_dense_calculation(kernel, target):
+    rng = np.random.default_rng(2)
+    x, metric = rng.normal(size=target.size), 0.7 * banded(target.size, -0.4)
+    proposals, ratios = propose(kernel, target, x, metric, rng.normal(size=(20, target.size)))
+    expected = [dense_log_ratio(kernel, target, x, y, metric) for y in proposals]
+    np.testing.assert_allclose(ratios, expected, rtol=1e-8, atol=1e-9)
+
+
+@paper_kernels
+@pytest.mark.parametrize("size", [1, 3])
+def test_acceptance_ratio_from_and_onto_a_zero_gradient(kernel, size):
+    def plateau(x, gradient):
+        excess = x - np.clip(x, -1, 1)
+        gradient[:] = -excess
+        return -float(excess @ excess) / 2
+
+    normals, metric = np.random.default_rng(3).normal(size=(200, size)), np.eye(size)
+    for x in (np.full(size, 0.5), np.eye(size)[0] * 1.2):
+        proposals, ratios = propose(kernel, plateau, x, metric, normals)
+        assert 0 < (np.abs(proposals) < 1).all(axis=1).mean() < 1
+        expected = [dense_log_ratio(kernel, plateau, x, y, metric) for y in proposals]
+        np.testing.assert_allclose(ratios, expected, rtol=1e-8, atol=1e-9)
+
+
+def metrics_with_factors(size):
+    variances = np.linspace(0.3, 2, size)
+    scales, direction = np.diag(variances**0.5), np.ones((1, size)) / size**0.5
+    covariance = scales @ banded(size, 0.6) @ scales
+    return [
+        (diagonal_metric(variances), scales),
+        (dense_metric(covariance), np.linalg.cholesky(covariance)),
+        (
+            low_rank_metric(variances, direction, np.array([4.0])),
+            scales @ (np.eye(size) + direction.T @ direction),
+        ),
+    ]
+
+
+@every_target
+@every_kernel
+def test_a_metric_equals_the_plain_chain_on_the_whitened_target(kernel, target):
+    for metric, factor in metrics_with_factors(target.size):
+
+        def whitened(z, gradient, factor=factor):
+            logp, slope = evaluate(target, factor @ z)
+            gradient[:] = factor.T @ slope
+            return logp
+
+        z, identity = np.full(target.size, 0.3), diagonal_metric(np.ones(target.size))
+        with_metric = walker_at(target, factor @ z, np.random.default_rng(4))
+        plain = walker_at(whitened, z, np.random.default_rng(4))
+        whitened.pointer = None
+        log = with_metric.move(kernel, metric, 60)
+        assert log[:, loop.MOVED].any()
+        np.testing.assert_allclose(log, plain.move(kernel, identity, 60), rtol=1e-6, atol=1e-7)
+        np.testing.assert_allclose(with_metric.x, factor @ plain.x, rtol=1e-6)
+
+
+@every_target
+@every_kernel
+def test_exact_draws_stay_exact(kernel, target):
+    rng = np.random.default_rng(5)
+    starts = target.from_normals(rng.normal(size=(2500, target.size)))
+    metric, ends = dense_metric(banded(target.size, 0.3)), []
+    for x in starts:
+        walker = walker_at(target, x, rng)
+        walker.move(kernel, metric, 10)
+        ends.append(walker.x)
+    assert (ends != starts).any(axis=1).mean() > 0.7
+    assert_standard_normal(target.to_normals(np.array(ends)))
+
+
+@every_target
+def test_no_drift_and_no_stretch_is_the_random_walk(target):
+    x, normals = np.full(target.size, 0.4), np.random.default_rng(6).normal(size=(10, target.size))
+    proposals, ratios = propose(Kernel(0.7, 0.0, 1.0), target, x, np.eye(x.size), normals)
+    np.testing.assert_allclose(proposals, x + 0.7 * normals)
+    changes = [evaluate(target, y)[0] - evaluate(target, x)[0] for y in proposals]
+    np.testing.assert_allclose(ratios, changes, atol=1e-12)
+
+
+@every_target
+def test_half_the_variance_as_drift_is_mala(target):
+    x, normals = np.full(target.size, 0.4), np.random.default_rng(7).normal(size=(10, target.size))
+    proposals, ratios = propose(Kernel(0.7, 0.49 / 2, 1.0), target, x, np.eye(x.size), normals)
+    logp, slope = evaluate(target, x)
+    np.testing.assert_allclose(proposals, x + 0.49 / 2 * slope + 0.7 * normals)
+    for y, ratio in zip(proposals, ratios, strict=True):
+        y_logp, y_slope = evaluate(target, y)
+        correction = (x - y) @ (slope + y_slope) / 2 + 0.49 / 8 * (
+            slope @ slope - y_slope @ y_slope
+        )
+        assert ratio == pytest.approx(y_logp - logp + correction)

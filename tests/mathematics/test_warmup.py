@@ -1,0 +1,149 @@
+"""The automatic warm-up, on targets that need no compiling."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_dmh import state
+from tests.support.densities import Gaussian, LogGamma, banded, new_chain
+from tests.support.montecarlo import assert_each_follows, assert_gaussian
+
+SCALES = np.array([0.5, 1, 2])
+CORRELATED = Gaussian(banded(3, 0.7) * np.outer(SCALES, SCALES))
+
+
+def tuned(density, draws=300, seed=0, **options):
+    chain = new_chain(density, seed, **options)
+    for _ in range(draws):
+        chain.draw(tune=True)
+    return chain
+
+
+def kept_draws(chain, count=1500):
+    rows = [(chain.draw(tune=False)[0], chain.walker.x) for _ in range(count)]
+    return np.array([[x for _, x in rows]]), rows[-1][0]
+
+
+class Spiked:
+    """Unit variances, but for a wide direction and a narrow one."""
+
+    pointer = None
+
+    def __init__(self, size):
+        self.size = size
+        self.directions = np.linalg.qr(np.random.default_rng(0).normal(size=(size, 2)))[0].T
+        self.variances = np.array([50, 0.02])
+
+    def __call__(self, x, gradient):
+        gradient[:] = -x - ((1 / self.variances - 1) * (self.directions @ x)) @ self.directions
+        return float(x @ gradient) / 2
+
+
+@pytest.mark.parametrize("adapt", ["auto", "admh", "none"])
+def test_the_kernel_is_frozen_after_tuning(adapt):
+    # Stopping mid-window and mid-batch leaves the most to leak.
+    chain = tuned(LogGamma(3), draws=137, adapt=adapt)
+    chain.draw(tune=False)
+    kernel, values = chain.adapter.kernel, state.save(chain.adapter)
+    kept_draws(chain, 400)
+    assert chain.adapter.kernel == kernel
+    np.testing.assert_equal(state.save(chain.adapter), values)
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        {"scale": 0.8},
+        {"drift": 0.3},
+        {"drift": 0.0},
+        {"stretch": 0.5},
+        {"scale": 0.9, "drift": 0.4, "stretch": 2.0},
+    ],
+    ids=str,
+)
+def test_a_given_number_is_held_and_the_rest_is_learned(held):
+    draws, last = kept_draws(tuned(CORRELATED, **held))
+    assert {name: last[name] for name in held} == held
+    assert_gaussian(draws, 0, CORRELATED.covariance)
+
+
+@pytest.mark.parametrize(
+    "metric",
+    ["identity", "diag", "dense", "low_rank", 100 * SCALES**2, CORRELATED.covariance],
+    ids=["identity", "diag", "dense", "low_rank", "variances", "covariance"],
+)
+def test_every_kind_of_metric_gives_right_draws(metric):
+    chain = tuned(CORRELATED, metric=metric)
+    assert_gaussian(kept_draws(chain)[0], 0, CORRELATED.covariance)
+    if not isinstance(metric, str):
+        variances = metric if metric.ndim == 1 else np.diag(metric)
+        np.testing.assert_allclose(chain.adapter.metric.scales**2, variances)
+
+
+def test_given_moves_per_draw_are_held():
+    _, last = kept_draws(tuned(CORRELATED, steps_per_draw=7), 1)
+    assert last["n_moves"] == last["n_steps"] == 7
+
+
+@pytest.mark.parametrize("target", [0.4, 0.95])
+def test_acceptance_follows_target_accept(target):
+    chain = tuned(LogGamma(5), draws=1000, target_accept=target)
+    rates = [chain.draw(tune=False)[0]["acceptance_rate"] for _ in range(500)]
+    assert np.mean(rates) == pytest.approx(target, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("density", "kind"),
+    [
+        (Gaussian(np.diag(np.logspace(-2, 2, 30))), "diag"),
+        (Gaussian(banded(10, 0.9)), "dense"),
+        (Spiked(1100), "low_rank"),
+    ],
+    ids=["diag", "dense", "low_rank"],
+)
+def test_auto_chooses_the_metric_by_size_and_evidence(density, kind):
+    metric = tuned(density, draws=170).adapter.metric
+    assert (
+        "dense" if metric.cholesky.size else "low_rank" if metric.gains.size else "diag"
+    ) == kind
+
+
+def test_a_low_rank_metric_gives_right_draws_along_its_directions():
+    density = Spiked(100)
+    draws, _ = kept_draws(tuned(density, metric="low_rank"))
+    expected = [stats.norm(0, variance**0.5) for variance in density.variances]
+    assert_each_follows(draws @ density.directions.T, expected)
+
+
+def test_tuning_memory_does_not_grow_with_the_number_of_moves():
+    peaks = []
+    for moves in (10, 100):
+        tracemalloc.start()
+        tuned(Spiked(1100), draws=80, metric="diag", steps_per_draw=moves)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
+
+
+class TwoModes:
+    """Narrow normals at 0 and 1, the second lower by `drop`."""
+
+    pointer = None
+    size = 1
+
+    def __init__(self, drop):
+        self.drop = drop
+
+    def __call__(self, x, gradient):
+        offsets = x[0] - np.array([0, 1])
+        heights = -(offsets**2) / (2 * 0.02**2) - [0, self.drop]
+        gradient[:] = -offsets[heights.argmax()] / 0.02**2
+        return float(heights.max())
+
+
+@pytest.mark.parametrize(("drop", "modes"), [(0, {0, 1}), (100, {0})])
+def test_spread_starts_find_a_real_mode_but_do_not_stay_in_a_negligible_one(drop, modes):
+    ends = [tuned(TwoModes(drop), draws=1, seed=seed).walker.x[0] for seed in range(40)]
+    assert set(np.round(ends)) == modes

@@ -1,0 +1,99 @@
+"""Likelihoods with no gradient."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import stats
+
+from pymc_dmh import DirectionalMetropolis
+from tests.support.densities import banded
+from tests.support.montecarlo import assert_each_follows, assert_follows, assert_gaussian
+from tests.support.ops import BlackBox
+from tests.support.running import sample
+
+
+def behind(op, size):
+    with pm.Model() as model:
+        pm.Potential("likelihood", op(pm.Flat("x", shape=size)))
+    return model
+
+
+def test_a_gaussian_is_sampled_at_one_call_a_move_and_every_call_is_counted():
+    covariance = banded(5, 0.9)
+    precision = np.linalg.inv(covariance)
+    op = BlackBox(lambda x: -x @ precision @ x / 2)
+    with behind(op, 5):
+        idata = sample(DirectionalMetropolis(), discard_tuned_samples=False)
+    assert_gaussian(idata.posterior["x"], 0, covariance, least_ess=1000)
+    kept, tuning = idata.sample_stats, idata.warmup_sample_stats
+    assert (kept["n_steps"] == kept["n_moves"]).all()
+    assert kept["n_steps"].sum() + tuning["n_steps"].sum() == op.calls
+
+
+@pytest.mark.parametrize(
+    ("logp", "marginal"),
+    [
+        (lambda x: np.sum(2 * x - np.exp(x)), stats.loggamma(2)),
+        (lambda x: -3 * np.log1p(x @ x / 3), stats.t(3)),
+        (lambda x: -x @ x / 2 if (x > -0.5).all() else -np.inf, stats.truncnorm(-0.5, np.inf)),
+    ],
+    ids=["skewed", "heavy-tailed", "bounded"],
+)
+def test_shapes_that_the_surrogate_misses(logp, marginal):
+    with behind(BlackBox(logp), 3):
+        draws = sample(DirectionalMetropolis(), draws=2000).posterior["x"]
+    assert_each_follows(draws, [marginal] * 3)
+
+
+@pytest.mark.parametrize("options", [{"gradient": "numeric"}, {"adapt": "none"}], ids=str)
+def test_differences_cost_one_more_call_a_coordinate(options):
+    with behind(BlackBox(lambda x: -x @ x / 2), 2):
+        idata = sample(DirectionalMetropolis(**options), tune=200)
+    assert_gaussian(idata.posterior["x"], 0, np.eye(2))
+    assert (idata.sample_stats["n_steps"] == 3 * idata.sample_stats["n_moves"]).all()
+
+
+def test_only_some_variables_pass_through_the_box(caplog):
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    def simulator(value):
+        return np.asarray(2 * value)
+
+    with pm.Model():
+        pm.Normal("b", simulator(pm.Normal("a")), 1, shape=2)
+        pm.Gamma("s", 3, 2)
+        idata = sample(DirectionalMetropolis(), cores=2, discard_tuned_samples=False)
+    draws = np.dstack([idata.posterior["a"], idata.posterior["b"]])
+    assert_gaussian(draws, 0, np.outer([1, 2, 2], [1, 2, 2]) + np.diag([0, 1, 1]))
+    assert_follows(idata.posterior["s"], stats.gamma(3, scale=0.5))
+    early = idata.warmup_sample_stats.isel(draw=5)
+    assert (early["n_steps"] == 2 * early["n_moves"]).all()
+    (notice,) = [record.message for record in caplog.records if record.name == "pymc.dmh"]
+    assert "simulator" in notice
+    assert "respect to a. Using finite differences" in notice
+
+
+def test_autodiff_refuses_and_names_the_op():
+    with behind(BlackBox(np.sum), 2), pytest.raises(ValueError, match="BlackBox has no gradient"):
+        DirectionalMetropolis(gradient="autodiff")
+
+
+class SolverFailed(Exception):
+    def __init__(self, message, code=None):
+        super().__init__(message)
+        self.code = code
+
+
+@pytest.mark.parametrize("compile_kwargs", [None, {"mode": "NUMBA"}, {"mode": "FAST_COMPILE"}])
+@pytest.mark.parametrize("failing_call", [1, 5, 400])
+def test_an_exception_of_the_op_reaches_the_user_unchanged(compile_kwargs, failing_call):
+    def logp(x):
+        if op.calls == failing_call:
+            raise SolverFailed("too stiff", code=7)
+        return -x @ x / 2
+
+    op = BlackBox(logp)
+    with behind(op, 2), pytest.raises(SolverFailed) as raised:
+        sample(DirectionalMetropolis(compile_kwargs=compile_kwargs))
+    assert (str(raised.value), raised.value.code) == ("too stiff", 7)

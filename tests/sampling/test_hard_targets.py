@@ -1,0 +1,122 @@
+"""Bad starts, bad scales, and regions where the model is not finite."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from pymc_dmh import DirectionalMetropolis
+from tests.support.montecarlo import (
+    assert_each_follows,
+    assert_follows,
+    assert_gaussian,
+    assert_small_posterior,
+)
+from tests.support.running import sample
+
+
+def test_scales_eight_orders_apart():
+    scales = np.array([1e-4, 1, 1e4])
+    with pm.Model():
+        pm.Normal("x", 1, scales)
+        assert_gaussian(sample(DirectionalMetropolis()).posterior["x"], 1, np.diag(scales**2))
+
+
+def test_correlation_near_one():
+    covariance = np.array([[1, 0.999], [0.999, 1]])
+    with pm.Model():
+        x = pm.Flat("x", shape=2)
+        pm.Potential("density", -x @ np.linalg.inv(covariance) @ x / 2)
+        assert_gaussian(sample(DirectionalMetropolis()).posterior["x"], 0, covariance)
+
+
+def test_duplicated_predictors():
+    rng = np.random.default_rng(0)
+    column = rng.normal(50, 10, 200)
+    design, y = np.column_stack([np.ones(200), column, column]), rng.normal(2 * column)
+    covariance = np.linalg.inv(np.eye(3) / 100 + design.T @ design)
+    with pm.Model():
+        pm.Normal("y", design @ pm.Normal("beta", 0, 10, shape=3), 1, observed=y)
+        draws = sample(DirectionalMetropolis()).posterior["beta"]
+    assert_gaussian(draws, covariance @ design.T @ y, covariance)
+
+
+def test_a_laplace_started_at_100():
+    with pm.Model():
+        pm.Laplace("x", 0, 1)
+        idata = sample(DirectionalMetropolis(), initvals={"x": 100.0})
+    assert_follows(idata.posterior["x"], stats.laplace())
+
+
+def test_a_poisson_glm_on_an_unscaled_predictor_started_at_10():
+    rng = np.random.default_rng(0)
+    age = rng.uniform(20, 60, 100)
+    counts = rng.poisson(np.exp(0.5 + 0.03 * age))
+    with pm.Model():
+        beta = pm.Flat("beta", shape=2)
+        pm.Poisson("y", pm.math.exp(beta[0] + beta[1] * age), observed=counts)
+        draws = sample(DirectionalMetropolis(), initvals={"beta": [10.0, 10.0]}).posterior["beta"]
+    # Given the slope, the total rate is Gamma; and the slope's marginal has a closed form.
+    intercept, slope = np.moveaxis(draws.values, -1, 0)
+    total = np.exp(intercept[..., None] + slope[..., None] * age).sum(axis=-1)
+    assert_follows(total, stats.gamma(counts.sum()))
+    edges = np.linspace(0, 0.06, 2001)
+    grid = (edges[1:] + edges[:-1]) / 2
+    logp = grid * (counts @ age) - counts.sum() * np.log(np.exp(np.outer(grid, age)).sum(axis=1))
+    assert_follows(slope, stats.rv_histogram((np.exp(logp - logp.max()), edges), density=True))
+
+
+@pytest.mark.parametrize("options", [{}, {"adapt": "none", "stretch": 2, "steps_per_draw": 10}])
+def test_a_start_where_the_gradient_is_nan(options):
+    with pm.Model():
+        x = pm.Flat("x", shape=2)
+        pm.Potential("cone", -pt.sqrt(x @ x))
+        draws = sample(DirectionalMetropolis(**options)).posterior["x"]
+    assert_follows(np.linalg.norm(draws, axis=-1), stats.gamma(2))
+
+
+def test_a_flat_box_whose_gradient_is_always_zero():
+    with pm.Model():
+        pm.Uniform("x", 0, np.array([1.0, 100.0]), default_transform=None)
+        idata = sample(DirectionalMetropolis())
+    assert_each_follows(idata.posterior["x"], [stats.uniform(0, 1), stats.uniform(0, 100)])
+
+
+def test_200_parameters_with_50_tuning_draws():
+    scales = np.logspace(-1, 1, 200)
+    with pm.Model():
+        pm.Normal("x", 3, scales)
+        white = (sample(DirectionalMetropolis(), tune=50).posterior["x"].values - 3) / scales
+    assert_each_follows(white[..., ::20], [stats.norm()] * 10)
+    assert_follows(np.sum(white**2, axis=-1), stats.chi2(200))
+
+
+def test_no_tuning(small_model):
+    with small_model:
+        idata = sample(DirectionalMetropolis(), tune=0)
+    assert_small_posterior(idata)
+    assert (idata.sample_stats["scale"] == idata.sample_stats["scale"].isel(draw=0)).all()
+
+
+@pytest.mark.parametrize("outside", [np.nan, -np.inf])
+def test_proposals_where_logp_is_not_finite_are_rejected(outside):
+    with pm.Model():
+        x = pm.Normal("x", initval=1.0)
+        pm.Potential("wall", pt.switch(x > 0, 0.0, pm.Data("outside", outside)))
+        idata = sample(DirectionalMetropolis())
+    assert_follows(idata.posterior["x"], stats.halfnorm())
+    assert idata.sample_stats["scale"].min() > 0.1
+    assert not idata.sample_stats["diverging"].any()
+
+
+def test_proposals_where_only_the_gradient_is_nan_are_rejected_with_a_warning():
+    with pm.Model():
+        x = pm.Normal("x")
+        # Zero everywhere, but past 1 its gradient is 0 times infinity.
+        pm.Potential("trap", pt.sqrt(pt.maximum(1 - x, 0)) * pm.Data("zero", 0.0))
+        with pytest.warns(UserWarning, match='gradient="numeric"'):
+            cut = sample(DirectionalMetropolis())
+        whole = sample(DirectionalMetropolis(gradient="numeric"))
+    assert_follows(cut.posterior["x"], stats.truncnorm(-np.inf, 1))
+    assert_follows(whole.posterior["x"], stats.norm())

@@ -1,0 +1,146 @@
+"""Saving and restoring: `sampling_state`, Zarr, netCDF, and an interrupted run."""
+
+import dataclasses
+import pickle
+from pathlib import Path
+
+import arviz as az
+import numcodecs.pickles
+import numpy as np
+import pymc as pm
+import pytest
+import zarr
+from pymc.backends.zarr import ZarrTrace
+
+from pymc_dmh import DirectionalMetropolis
+from tests.support.montecarlo import assert_gaussian
+from tests.support.ops import BlackBox
+from tests.support.running import advance, assert_same_draws, sample
+
+KINDS = {
+    "auto": {},
+    "admh": {"adapt": "admh", "batch_size": 7},
+    "none": {"adapt": "none"},
+    "black_box": {},
+}
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.fixture(scope="module")
+def models():
+    with pm.Model() as plain:
+        pm.Normal("x", shape=2)
+    with pm.Model() as opaque:
+        pm.Potential("density", BlackBox(lambda x: -x @ x / 2)(pm.Flat("x", shape=2)))
+    return dict.fromkeys(KINDS, plain) | {"black_box": opaque}
+
+
+def continue_from(step, point, done):
+    """Draws and statistics up to draw 200, of which the first 170 tune."""
+    points, stats = advance(step, point, max(170 - done, 0))
+    step.stop_tuning()
+    more_points, more_stats = advance(step, [point, *points][-1], 200 - max(done, 170))
+    return points + more_points, stats + more_stats
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_restored_step_makes_the_very_same_draws(models, kind):
+    model = models[kind]
+    first, second = (DirectionalMetropolis(model=model, **KINDS[kind]) for _ in range(2))
+    for done in (0, 1, 33, 80, 100, 170, 185):
+        first.set_rng(np.random.default_rng(1))
+        point = {"x": np.zeros(2)}
+        for draw in range(done):
+            if draw == 170:
+                first.stop_tuning()
+            point, _ = first.step(point)
+        saved = first.sampling_state
+        # Going on first shows that the state is a copy.
+        expected = continue_from(first, point, done)
+        second.sampling_state = pickle.loads(pickle.dumps(saved))
+        np.testing.assert_equal(continue_from(second, point, done), expected)
+
+
+def test_a_compound_step_is_restored_too(mixture_model):
+    def new_step(seed):
+        with mixture_model as model:
+            gibbs = pm.BinaryMetropolis([model["z"]], rng=seed)
+            return pm.CompoundStep([DirectionalMetropolis(rng=seed), gibbs])
+
+    def draws(step, point):
+        return [point := step.step(point)[0] for _ in range(50)]
+
+    first, second = new_step(1), new_step(2)
+    point = draws(first, mixture_model.initial_point())[-1]
+    second.sampling_state = pickle.loads(pickle.dumps(first.sampling_state))
+    np.testing.assert_equal(draws(second, point), draws(first, point))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_state_is_plain_numbers_and_arrays(models, kind):
+    step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
+    advance(step, {"x": np.zeros(2)}, 90)
+    saved = step.sampling_state
+    assert saved.format_version == 1
+    assert {type(value) for value in saved.chain.values()} == {bool, int, float, np.ndarray}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_state_of_format_1_still_opens(models, kind):
+    """The files hold a step's state after 90 tuning draws. They must never be written again."""
+    saved = pickle.loads((STORED / f"format_1_{kind}.pickle").read_bytes())
+    step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
+    step.sampling_state = saved
+    np.testing.assert_equal(step.sampling_state.chain, saved.chain)
+    step.stop_tuning()
+    points, _ = advance(step, {"x": saved.chain["walker.x"]}, 3000)
+    assert_gaussian([[point["x"] for point in points]], 0, np.eye(2))
+
+
+def test_a_state_that_does_not_fit_is_refused(models, small_model):
+    step = DirectionalMetropolis(model=models["auto"])
+    step.step({"x": np.zeros(2)})
+    saved = step.sampling_state
+    with pytest.raises(ValueError, match="format version 99"):
+        step.sampling_state = dataclasses.replace(saved, format_version=99)
+    with pytest.raises(ValueError, match="same model"):
+        DirectionalMetropolis(model=small_model).sampling_state = saved
+    with pytest.raises(ValueError, match="another `adapt`"):
+        DirectionalMetropolis(model=models["auto"], adapt="admh").sampling_state = saved
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_zarr_trace(small_model, tmp_path, monkeypatch, cores):
+    # With any step, PyMC 5 reads back the state that it has just pickled into this store.
+    monkeypatch.setattr(numcodecs.pickles, "ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
+    store_type = getattr(zarr.storage, "LocalStore", None) or zarr.DirectoryStore
+    trace = ZarrTrace(store=store_type(str(tmp_path / "trace")), draws_per_chunk=25)
+    with small_model:
+        stored = sample(DirectionalMetropolis(), trace=trace, draws=50, tune=50, cores=cores)
+        assert_same_draws(stored, sample(DirectionalMetropolis(), draws=50, tune=50))
+
+
+def test_netcdf(small_model, tmp_path):
+    with small_model:
+        idata = sample(DirectionalMetropolis(), draws=50, tune=50)
+    idata.to_netcdf(tmp_path / "fit.nc")
+    loaded = az.from_netcdf(tmp_path / "fit.nc")
+    assert_same_draws(idata, loaded)
+    for name, values in idata.sample_stats.items():
+        np.testing.assert_array_equal(loaded.sample_stats[name], values)
+
+
+def test_ctrl_c_inside_a_move_returns_the_draws_so_far():
+    def logp(x):
+        if op.calls == 2000:
+            raise KeyboardInterrupt
+        return -x @ x / 2
+
+    op = BlackBox(logp)
+    with pm.Model():
+        pm.Potential("density", op(pm.Flat("x", shape=2)))
+        step = DirectionalMetropolis()
+        cut = sample(step, draws=3000, tune=100, chains=1).posterior["x"].values
+        whole = sample(step, draws=3000, tune=100, chains=1).posterior["x"].values
+    assert 0 < cut.shape[1] < 2000
+    np.testing.assert_array_equal(cut, whole[:, : cut.shape[1]])

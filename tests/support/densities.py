@@ -1,0 +1,67 @@
+"""Targets in plain NumPy, for tests of the sampler that need no PyMC model."""
+
+import inspect
+
+import numpy as np
+from scipy import stats
+
+from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.chain import Chain
+from pymc_dmh.options import Options
+
+
+def banded(size, correlation):
+    """Correlations ρ^|i−j|."""
+    return correlation ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+
+
+class Gaussian:
+    pointer = None
+
+    def __init__(self, covariance):
+        self.size = len(covariance)
+        self.covariance = covariance
+        self._precision = np.linalg.inv(covariance)
+        self._root = np.linalg.cholesky(covariance)
+
+    def __call__(self, x, gradient):
+        gradient[:] = -self._precision @ x
+        return float(x @ gradient) / 2
+
+    def from_normals(self, rows):
+        return rows @ self._root.T
+
+    def to_normals(self, rows):
+        return rows @ np.linalg.inv(self._root).T
+
+
+class LogGamma:
+    """Independent logs of Gamma(2) variables, which are skewed to the left."""
+
+    pointer = None
+    marginal = stats.loggamma(2)
+
+    def __init__(self, size):
+        self.size = size
+
+    def __call__(self, x, gradient):
+        gradient[:] = 2 - np.exp(x)
+        return float(np.sum(2 * x - np.exp(x)))
+
+    def from_normals(self, rows):
+        return self.marginal.ppf(stats.norm.cdf(rows))
+
+    def to_normals(self, rows):
+        return stats.norm.ppf(self.marginal.cdf(rows))
+
+
+def options(**given):
+    defaults = inspect.signature(DirectionalMetropolis.__init__).parameters
+    return Options(**{name: defaults[name].default for name in Options.__annotations__} | given)
+
+
+def new_chain(density, seed=0, **given):
+    opaque = np.zeros(density.size, dtype=bool)
+    chain = Chain(density, opaque, options(**given), np.random.default_rng(seed), conditional=False)
+    chain.place(np.zeros(density.size))
+    return chain

@@ -1,0 +1,37 @@
+"""Ways to run a step in a test."""
+
+import numpy as np
+import pymc as pm
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+def sample(step, **kwargs):
+    """`pm.sample`, seeded, in this process and without the checks that the tests make better."""
+    defaults = {
+        "draws": 1000,
+        "tune": 1000,
+        "chains": 2,
+        "cores": 1,
+        "random_seed": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
+    return pm.sample(step=step, **defaults | kwargs)
+
+
+def advance(step, point, count):
+    """The points and statistics of `count` direct calls."""
+    points, stats = [], []
+    for _ in range(count):
+        point, (draw_stats,) = step.step(point)
+        points.append(point)
+        stats.append(draw_stats)
+    return points, stats
+
+
+def assert_same_draws(first, second):
+    assert set(first.posterior.data_vars) == set(second.posterior.data_vars)
+    for name, values in first.posterior.data_vars.items():
+        assert np.ptp(values.values) > 0
+        np.testing.assert_array_equal(values, second.posterior[name])

@@ -1,0 +1,129 @@
+"""`sample_distributed` on real clusters of processes on loopback."""
+
+import os
+from contextlib import contextmanager
+
+import numpy as np
+import pymc as pm
+import pytest
+from distributed import Client, LocalCluster
+from pymc.exceptions import SamplingError
+from scipy import stats
+
+from pymc_dmh import DirectionalMetropolis, sample_distributed
+from tests.support.montecarlo import assert_each_follows
+from tests.support.ops import BlackBox
+from tests.support.running import assert_same_draws, sample
+
+RUN = {"draws": 300, "tune": 200, "chains": 4, "random_seed": 1, "progressbar": False}
+
+
+@contextmanager
+def cluster(workers, threads, compile_folder):
+    """The workers share a folder that starts empty, so they compile at the same time."""
+    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={compile_folder}"
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            env={"PYTENSOR_FLAGS": flags},
+        ) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with cluster(2, 1, tmp_path_factory.mktemp("compiled")) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model(coords={"side": ["left", "right"]}) as model:
+        mean = pm.Normal("mean", dims="side")
+        pm.Deterministic("total", mean.sum())
+        pm.Normal("y", mean, pm.Data("noise", 1.0), observed=[2.0, -4.0], dims="side")
+    return model
+
+
+@pytest.fixture(scope="module")
+def local_result(model):
+    with model:
+        return sample(DirectionalMetropolis(), **RUN)
+
+
+def test_the_result_is_that_of_pm_sample(client, model, local_result):
+    idata = sample_distributed(client, model=model, **RUN)
+    assert type(idata) is type(local_result)
+    assert_same_draws(idata, local_result)
+    for name in ("posterior", "sample_stats", "observed_data", "constant_data"):
+        assert idata[name].equals(local_result[name])
+    assert_each_follows(idata.posterior["mean"], [stats.norm(m, 0.5**0.5) for m in (1, -2)])
+
+
+def test_threads_of_one_worker_give_the_same_draws(model, local_result, tmp_path):
+    with cluster(1, 4, tmp_path) as client:
+        assert_same_draws(sample_distributed(client, model=model, **RUN), local_result)
+
+
+def test_options_reach_the_step_and_the_result(client, model, capsys):
+    run = RUN | {"progressbar": True, "var_names": ["mean"], "discard_tuned_samples": False}
+    with model, pytest.warns(UserWarning, match="far from target_accept"):
+        idata = sample_distributed(
+            client, adapt="admh", scale=0.01, initvals={"mean": [50, 50]}, **run
+        )
+    assert list(idata.posterior.data_vars) == ["mean"]
+    np.testing.assert_allclose(idata.warmup_posterior["mean"][:, 0], 50, atol=1)
+    assert "500/500" in "".join(capsys.readouterr())
+
+
+def test_discrete_variables_get_pymcs_steps(client):
+    with pm.Model():
+        pm.Normal("x", 2 * pm.Bernoulli("z", 0.3), 1)
+        assert_same_draws(sample_distributed(client, **RUN), sample(DirectionalMetropolis(), **RUN))
+
+
+def test_a_models_error_reaches_the_caller(client, model):
+    def failing(x):
+        raise ArithmeticError("the solver gave up")
+
+    with pytest.raises(SamplingError, match="the logp of mean is -inf"):
+        sample_distributed(client, model=model, initvals={"mean": [1e200, 0]}, **RUN)
+    with pm.Model():
+        pm.Potential("density", BlackBox(failing)(pm.Flat("x", shape=2)))
+        with pytest.raises(ArithmeticError, match="the solver gave up"):
+            sample_distributed(client, **RUN)
+
+
+def test_a_worker_killed_mid_run_costs_no_chain(client, tmp_path):
+    marker, tester, calls = tmp_path / "killed", os.getpid(), []
+
+    def logp(x):
+        calls.append(None)
+        if len(calls) == 500 and os.getpid() != tester and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return -x @ x / 2
+
+    with pm.Model():
+        pm.Potential("density", BlackBox(logp)(pm.Flat("x", shape=2)))
+        idata = sample_distributed(client, **RUN)
+        assert_same_draws(idata, sample(DirectionalMetropolis(), **RUN))
+    assert marker.exists()
+
+
+def test_bad_arguments_are_named(client, model):
+    for error, message, given in [
+        (TypeError, "takes no cores", {"cores": 2}),
+        (ValueError, "`chains`", {"chains": 0}),
+        (ValueError, "`scale`", {"scale": -1}),
+        (ValueError, "`var_names`", {"var_names": ["missing"]}),
+    ]:
+        with pytest.raises(error, match=message):
+            sample_distributed(client, model=model, **given)
+    with pytest.raises(TypeError, match="`client`"):
+        sample_distributed(None, model=model)

@@ -1,0 +1,83 @@
+"""Every example at a small size, and the README's code."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from pymc_dmh import DirectionalMetropolis
+from tests.support.montecarlo import assert_expectation
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run_example(monkeypatch, capsys, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def numbers(output, label):
+    """The rows of a printed table whose labels start with `label`."""
+    rows = [line.split()[1:] for line in output.splitlines() if line.startswith(label)]
+    return np.array(rows, dtype=float)
+
+
+def test_quickstart(run_example):
+    mle, mean, mle_se, sd, bulk, tail, rhat = numbers(run_example("quickstart.py"), "beta[").T
+    assert len(mle) == 7
+    # With 944 rows the posterior is close to the likelihood's normal approximation.
+    assert (np.abs(mean - mle) < 0.5 * mle_se).all()
+    np.testing.assert_allclose(sd, mle_se, rtol=0.1)
+    assert min(*bulk, *tail) > 1000
+    assert rhat.max() <= 1.01
+
+
+def test_ode_likelihood(run_example):
+    output = run_example("ode_likelihood.py", "--draws", "200")
+    truth, mean, sd, *_, rhat = numbers(output, "rates[").T
+    assert len(truth) == 4
+    assert (np.abs(mean - truth) < 3 * sd).all()
+    assert rhat.max() < 1.05
+
+
+def test_glm_workflow(run_example, tmp_path):
+    output = run_example("glm_workflow.py", "--rows", "300", "--draws", "200")
+    assert "The negative binomial fit is in" in output
+    assert len(output.split("== Prediction for new rows")[1].strip().splitlines()) == 6
+    assert {path.name for path in (tmp_path / "output").iterdir()} == {"visits.png", "visits.nc"}
+
+
+def test_paper(run_example, tmp_path):
+    output = run_example("paper", "--quick")
+    assert len(re.findall(r" (RWMH|MALA|unstretched|A?DMH|default) +\d", output)) == 3 * 3 * 6
+    assert len(list((tmp_path / "output").glob("*.png"))) == 5
+
+
+@pytest.mark.parametrize(
+    ("family", "mean"), [("Normal", lambda eta: eta), ("Bernoulli", expit), ("Poisson", np.exp)]
+)
+def test_gradients_equal_the_papers_closed_forms(family, mean):
+    ridge = runpy.run_path(str(ROOT / "examples/paper/ridge.py"))
+    design, response = ridge["simulate"](family, 1)
+    target = DirectionalMetropolis(model=ridge["ridge_model"](family, design, response))._target
+    for beta in np.random.default_rng(0).normal(size=(5, 6)):
+        target(beta, gradient := np.empty(6))
+        expected = design.T @ (response - mean(design @ beta)) - beta / ridge["PRIOR_VARIANCE"]
+        np.testing.assert_allclose(gradient, expected)
+
+
+def test_the_readmes_code():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    exec(code, names := {})
+    # Three observations with mean 1 and sd 1, under a Normal(0, 10) prior.
+    assert_expectation(names["idata"].posterior["mu"], 3 / 3.01)
