@@ -1,0 +1,145 @@
+"""Runs one sampler on one model, and scores the draws."""
+
+import logging
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from pymc_dmh import DirectionalMetropolis
+
+MAX_RHAT = 1.01
+OURS, DEFAULT, LOW_RANK = "DMH", "nutpie", "nutpie low-rank"
+
+
+def _mala() -> dict[str, Any]:
+    """Our metric and moves per draw, at MALA's optimal scale for a standard normal."""
+    model = pm.modelcontext(None)
+    size = sum(math.prod(variable.type.shape) for variable in model.value_vars)
+    scale = 1.65 * size ** (-1 / 6)
+    return {"step": DirectionalMetropolis(scale=scale, drift=scale**2 / 2, stretch=1)}
+
+
+# Each gives the keywords for pm.sample. On PyMC 6, nutpie is what a bare pm.sample() runs.
+SAMPLERS: dict[str, Callable[[], dict[str, Any]]] = {
+    OURS: lambda: {"step": DirectionalMetropolis()},
+    DEFAULT: lambda: {"nuts_sampler": "nutpie"},
+    LOW_RANK: lambda: {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}},
+    "PyMC NUTS": lambda: {"nuts_sampler": "pymc"},
+    "Metropolis": lambda: {"step": pm.Metropolis()},
+    "MALA": _mala,
+}
+
+
+class Score(NamedTuple):
+    seconds: float
+    ess: float
+    rhat: float
+    # Tuning included. NaN for a sampler that takes no gradients.
+    gradients: float
+    flagged: int
+
+    @property
+    def failed(self) -> bool:
+        return not self.rhat <= MAX_RHAT
+
+
+def silence_pymc() -> None:
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+
+
+def require_nutpie() -> None:
+    if int(pm.__version__.split(".")[0]) < 6:
+        sys.exit("This benchmark compares with PyMC 6's default sampler: use Python 3.12 or later.")
+    try:
+        # Imported here, so that no timing includes it.
+        import nutpie  # noqa: F401
+    except ImportError:
+        sys.exit("This benchmark needs nutpie: install the `benchmarks` extra.")
+
+
+def as_matrix(idata: Any, model: pm.Model) -> np.ndarray:
+    """Every parameter's draws, shaped (chain, draw, parameter)."""
+    parts = [idata.posterior[variable.name].values for variable in model.unobserved_RVs]
+    return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
+
+
+def least_ess_and_worst_rhat(draws: np.ndarray) -> tuple[float, float]:
+    if not np.ptp(draws, axis=1).all():
+        # ArviZ would call a chain that never moved perfect.
+        return 0.0, math.inf
+    posterior = az.convert_to_dataset({"x": draws})
+    # The two generations of ArviZ have different default tails.
+    sizes = (az.ess(posterior), az.ess(posterior, method="tail", prob=(0.05, 0.95)))
+    if len(draws) == 1:
+        halves = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[-1])
+        posterior = az.convert_to_dataset({"x": halves})
+    return min(float(size["x"].min()) for size in sizes), float(az.rhat(posterior)["x"].max())
+
+
+def timed_sample(
+    model: pm.Model, sampler: str, seed: int, limit: float = math.inf, **kwargs: Any
+) -> tuple[Any, float]:
+    """The result and the seconds of the whole call, the step's construction included.
+
+    PyMC's own two samplers raise TimeoutError after `limit` seconds.
+    """
+    silence_pymc()
+    began = time.perf_counter()
+
+    def watch_the_clock(**_: Any) -> None:
+        if time.perf_counter() > began + limit:
+            raise TimeoutError
+
+    if sampler in ("PyMC NUTS", "Metropolis"):
+        kwargs["callback"] = watch_the_clock
+    settings = {"chains": 4, "cores": 2, "progressbar": False, "discard_tuned_samples": False}
+    # DMH holds BLAS to one thread itself. Without this, a peer's chains fight over the cores.
+    with model, threadpool_limits(1, "blas"):
+        idata = pm.sample(random_seed=seed, **settings | SAMPLERS[sampler]() | kwargs)
+    return idata, time.perf_counter() - began
+
+
+def score(idata: Any, seconds: float, model: pm.Model) -> Score:
+    stats, gradients = idata.sample_stats, math.nan
+    if "n_steps" in stats:
+        gradients = float(stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum())
+    flagged = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    return Score(seconds, *least_ess_and_worst_rhat(as_matrix(idata, model)), gradients, flagged)
+
+
+def run(build: Callable[[], pm.Model], sampler: str, seed: int, **kwargs: Any) -> Score:
+    model = build()
+    return score(*timed_sample(model, sampler, seed, **kwargs), model)
+
+
+def in_new_process(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """As in a user's script: the caches on disk may be warm, but nothing is in memory yet."""
+    with ProcessPoolExecutor(1) as pool:
+        return pool.submit(function, *args, **kwargs).result()
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """Markdown, with the columns lined up."""
+    widths = [max(len(row[i]) for row in (header, *rows)) for i in range(len(header))]
+    for row in (header, ["-" * width for width in widths], *rows):
+        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        print(f"| {' | '.join(cells)} |")
+    print(flush=True)
+
+
+def figure(value: float) -> str:
+    """Three significant digits."""
+    if not math.isfinite(value):
+        return "–"
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"

@@ -1,0 +1,68 @@
+"""Time, memory and convergence with up to 10,000 parameters."""
+
+import argparse
+import resource
+import sys
+from functools import partial
+
+import measure
+import numpy as np
+import synthetic
+from measure import DEFAULT, LOW_RANK, OURS, figure, print_table
+
+
+def one_chain_of_normals(size: int, **kwargs: int) -> tuple[float, float, float, float]:
+    """Seconds, peak GiB, least ESS, and the largest relative error of a standard deviation."""
+    model = synthetic.independent_normals(size)
+    idata, seconds = measure.timed_sample(
+        model, OURS, 1, chains=1, discard_tuned_samples=True, **kwargs
+    )
+    # In bytes on macOS, and in KiB elsewhere.
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+    draws = measure.as_matrix(idata, model)
+    error = np.abs(draws.std(axis=1) / np.logspace(-2, 2, size) - 1).max()
+    return seconds, peak, measure.least_ess_and_worst_rhat(draws)[0], error
+
+
+def report_normals(sizes: list[int]) -> None:
+    rows = []
+    for size in sizes:
+        measure.in_new_process(one_chain_of_normals, size, draws=10, tune=10)
+        *found, error = measure.in_new_process(one_chain_of_normals, size)
+        rows.append([f"{size:,}", *map(figure, found), f"{error:.0%}"])
+    print_table(["Independent normals", "Seconds", "Peak GiB", "ESS", "Worst error of an sd"], rows)
+
+
+def report_models(coefficients: int, groups: int) -> None:
+    builders = {
+        f"Logistic, {10 * coefficients:,} × {coefficients}": partial(
+            synthetic.logistic_regression, 10 * coefficients, coefficients
+        ),
+        f"Hierarchy, {groups:,} groups": partial(synthetic.hierarchy, groups),
+    }
+    rows = []
+    for name, build in builders.items():
+        for sampler in (OURS, DEFAULT, LOW_RANK):
+            measure.in_new_process(measure.run, build, sampler, 0, draws=10, tune=10)
+            s = measure.in_new_process(measure.run, build, sampler, 1)
+            found = (s.seconds, s.ess, s.ess / s.seconds, s.ess / s.gradients)
+            rows.append([name, sampler, f"{s.rhat:.3f}", *map(figure, found)])
+            print(*rows[-1], sep="; ", file=sys.stderr)
+    header = ["Model", "Sampler", "R-hat", "Seconds", "ESS", "ESS per second", "ESS per gradient"]
+    print_table(header, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--normals", type=int, nargs="+", default=[1000, 10_000])
+    parser.add_argument("--coefficients", type=int, default=500)
+    parser.add_argument("--groups", type=int, default=1000)
+    args = parser.parse_args()
+    measure.require_nutpie()
+    report_normals(args.normals)
+    report_models(args.coefficients, args.groups)
+
+
+if __name__ == "__main__":
+    main()
