@@ -65,7 +65,11 @@ class StepSize:
         kept = math.sqrt(max(0.0, 1 - step)) * math.exp(-_FRICTION * matched_scale(step))
         # A steep gradient overshoots, unless the posterior is Gaussian enough for a full step.
         max_norm = (self.steep_norm + min(step, 1.0) ** 4) / math.sqrt(self.variance)
-        return Kernel(scale, drift, stretch, max_norm, _SHORT_SHARE, 0.0 if surrogate else kept)
+        if surrogate:
+            return Kernel(scale, drift, stretch, max_norm, _SHORT_SHARE)
+        # Short moves free a chain from a narrow spot. Where a full step works, there is none.
+        short_share = _SHORT_SHARE * min(1.0, 1.5 * max(0.0, 1 - step))
+        return Kernel(scale, drift, stretch, max_norm, short_share, kept)
 
     def learn_gradients(self, whitened: np.ndarray) -> None:
         """Take up a new metric, given recent gradients whitened by it."""

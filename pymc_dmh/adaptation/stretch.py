@@ -9,9 +9,9 @@ import numpy as np
 
 from pymc_dmh import loop
 
-_CANDIDATES = np.array([0.7, 0.85, 1.0, 1.2, 1.4, 1.7, 2.0, 2.5, 3.0])
-# Further from the stretch in use than this factor, the weights are too uneven.
-_REACH = 1.45
+# A larger stretch costs acceptance, the step shrinks to win it back, and at a small step a still
+# larger stretch scores best. The narrow range stops that spiral, and keeps the weights even.
+_CANDIDATES = np.array([0.85, 1.0, 1.15, 1.3])
 _MIN_MOVES = 30
 
 
@@ -36,8 +36,7 @@ class StretchScores:
     def best(self, stretch: float) -> float:
         """The candidate with the largest product of the mean jumps of x and of logp."""
         weights, x_jumps, logp_jumps = self.totals
-        near = np.abs(np.log(_CANDIDATES / stretch)) <= np.log(_REACH)
-        scores = np.where(near, x_jumps * logp_jumps / weights**2, 0)
+        scores = x_jumps * logp_jumps / weights**2
         if self.moves < _MIN_MOVES or not 0 < scores.max() < np.inf:
             return stretch
         return float(_CANDIDATES[np.argmax(scores)])

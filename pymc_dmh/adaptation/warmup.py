@@ -122,7 +122,8 @@ class Warmup:
             self.step_size.update(logs[-1], self._on_surrogate)
             self.window.add(walker, count)
             remaining -= count
-        self.scores.add(np.concatenate(logs), self.stretch)
+        if self._options.stretch is None:
+            self.scores.add(np.concatenate(logs), self.stretch)
         self.draws += 1
         if self.draws == self.window_end:
             self._close_window(walker)

@@ -127,8 +127,9 @@ def _large_matrices(outputs: list[Any]) -> dict[Any, Any]:
     return {
         node: pytensor.shared(node.data, shape=node.data.shape)
         for node in ancestors(outputs)
-        if isinstance(node, pt.TensorConstant) and node.data.nbytes > 2**16
-        if sum(length > 1 for length in node.data.shape) > 1
+        # A sparse constant is a TensorConstant too.
+        if isinstance(node, pt.TensorConstant) and isinstance(node.data, np.ndarray)
+        if node.data.nbytes > 2**16 and sum(length > 1 for length in node.data.shape) > 1
     }
 
 

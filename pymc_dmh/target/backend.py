@@ -65,7 +65,8 @@ def _is_numba(linker: Any) -> bool:
 
 
 def make_caller(function: Any) -> "NativeFunction | PythonFunction":
-    plain_data = all(isinstance(v.type, pt.TensorType) for v in function.maker.fgraph.inputs)
+    # The type of a sparse matrix is a subclass.
+    plain_data = all(type(v.type) is pt.TensorType for v in function.maker.fgraph.inputs)
     has_updates = len(function.maker.fgraph.outputs) > 2
     if _is_numba(function.maker.linker) and plain_data and not has_updates:
         return NativeFunction(function)

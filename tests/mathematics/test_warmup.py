@@ -82,6 +82,22 @@ def test_every_kind_of_metric_gives_right_draws(metric):
         np.testing.assert_allclose(chain.adapter.metric.scales**2, variances)
 
 
+class UnknownSpread:
+    """A mean and a log standard deviation, given 30 observations."""
+
+    pointer = None
+    size = 2
+
+    def __call__(self, x, gradient):
+        precision, squares = np.exp(-2 * x[1]), 30 * (1 + x[0] ** 2)
+        gradient[:] = -30 * x[0] * precision, squares * precision - 29
+        return float(-29 * x[1] - squares * precision / 2)
+
+
+def test_the_stretch_never_drives_the_step_of_an_easy_posterior_down():
+    assert min(tuned(UnknownSpread(), seed=seed).adapter.kernel.drift for seed in range(30)) > 0.3
+
+
 def test_given_moves_per_draw_are_held():
     _, last = kept_draws(tuned(CORRELATED, steps_per_draw=7), 1)
     assert last["n_moves"] == last["n_steps"] == 7

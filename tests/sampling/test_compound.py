@@ -28,6 +28,15 @@ def test_pymc_assigns_the_discrete_variables(mixture_model, cores):
     assert not idata.sample_stats["diverging"].any()
 
 
+def test_logp_is_refreshed_when_another_step_moves(mixture_model):
+    # Every move is rejected, so the reported logp is the one that the step started from.
+    step = DirectionalMetropolis(model=mixture_model, adapt="none", scale=1e6, rng=1)
+    for z in (0, 1, 0):
+        _, (draw_stats,) = step.step({"z": np.array(z), "x": np.array(0.5)})
+        expected = stats.bernoulli(0.3).logpmf(z) + stats.norm(2 * z).logpdf(0.5)
+        assert draw_stats["lp"] == pytest.approx(expected)
+
+
 def test_imputed_counts():
     counts = np.ma.masked_equal([3, 5, -1, 4, 6, -1, 2], -1)
     with pm.Model(), warnings.catch_warnings():

@@ -4,7 +4,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from pytensor import sparse
 from scipy import stats
+from scipy.sparse import csr_matrix
 
 from pymc_dmh import DirectionalMetropolis
 from tests.support.montecarlo import (
@@ -57,6 +59,17 @@ def test_variables_with_named_dimensions():
     for found in (posterior, shared):
         draws = np.dstack([found["mean"], found["x"]])
         assert_gaussian(draws, 3, np.ones((3, 3)) + np.diag([0, 1, 1]))
+
+
+@pytest.mark.parametrize("wrap", [sparse.as_sparse_variable, pytensor.shared])
+def test_a_sparse_design(wrap):
+    design, y = np.array([[1.0, 0], [0, 2], [1, 1]]), np.array([1.0, 4, 2])
+    covariance = np.linalg.inv(np.eye(2) + design.T @ design)
+    with pm.Model():
+        mean = sparse.structured_dot(wrap(csr_matrix(design)), pm.Normal("beta", shape=(2, 1)))
+        pm.Normal("y", mean[:, 0], 1, observed=y)
+        draws = sample(DirectionalMetropolis()).posterior["beta"][..., 0]
+    assert_gaussian(draws, covariance @ design.T @ y, covariance)
 
 
 def test_float32():
