@@ -86,15 +86,22 @@ class BlackBoxDensity:
         mean = positions.mean(axis=0)
         centre = mean + colour(shape, slopes.mean(axis=0))
         offsets = whiten_positions(shape, positions - centre)
-        fits = []
+        slopes, fits = self._opaque_part(shape, slopes), []
         for tail_weight in _TAIL_WEIGHTS:
-            fitted = _student_slope(offsets, tail_weight)
+            fitted = self._opaque_part(shape, _student_slope(offsets, tail_weight))
             steepness = max(np.sum(fitted * slopes) / np.sum(fitted**2), 0.0)
             fits.append((np.sum((slopes - steepness * fitted) ** 2), tail_weight, steepness))
         # Too light a tail traps the chain and too heavy a one only slows it, so lean heavy.
         tolerated = _TOLERATED_ERROR * min(fits)[0]
         _, self.tail_weight, self.steepness = [fit for fit in fits if not fit[0] > tolerated][-1]
         self.centre, self.shape, self.uses_surrogate = centre, shape, True
+
+    def _opaque_part(self, shape: Metric, slopes: np.ndarray) -> np.ndarray:
+        """Whitened gradients, less the coordinates that the model supplies itself."""
+        gradients = np.zeros_like(slopes)
+        for row, slope in zip(gradients, slopes, strict=True):
+            row[self.indices] = gradient_from_whitened(shape, slope)[self.indices]
+        return whiten_gradients(shape, gradients)
 
 
 def _student_slope(offsets: np.ndarray, tail_weight: float) -> np.ndarray:

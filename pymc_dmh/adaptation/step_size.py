@@ -78,17 +78,17 @@ class StepSize:
         # A larger gain lets the step catch up.
         self.moves //= 4
 
-    def _target(self, surrogate: bool) -> float:
+    def _target(self, surrogate_share: float) -> float:
         if self._options.target_accept:
             return self._options.target_accept
         if self._options.drift is not None:
             # From a random walk's best rate, up to ours where the drift matches the scale.
             return 0.25 + (_TARGET_ACCEPT - 0.25) * self._held_step / self.step
-        return _SURROGATE_ACCEPT if surrogate else _TARGET_ACCEPT
+        return _TARGET_ACCEPT + surrogate_share * (_SURROGATE_ACCEPT - _TARGET_ACCEPT)
 
-    def update(self, log: np.ndarray, surrogate: bool) -> None:
+    def update(self, log: np.ndarray, surrogate_share: float) -> None:
         """A Robbins-Monro step toward the target acceptance, from a log of moves."""
-        moves, target = len(log), self._target(surrogate)
+        moves, target = len(log), self._target(surrogate_share)
         acceptance = float(log[:, PROBABILITY].sum()) / moves
         if self._options.target_accept is None:
             # At a wall, rejections fall only as fast as the step, so half of them is no excess.

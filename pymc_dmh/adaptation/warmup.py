@@ -63,8 +63,10 @@ class Warmup:
         self.cost_of_differences = 0.0
 
     @property
-    def _on_surrogate(self) -> bool:
-        return self._black_box is not None and self._black_box.uses_surrogate
+    def _surrogate_share(self) -> float:
+        """The share of the gradient's coordinates that come from a surrogate."""
+        box = self._black_box
+        return len(box.indices) / self._size if box is not None and box.uses_surrogate else 0.0
 
     @property
     def _moves_needed(self) -> float:
@@ -73,7 +75,7 @@ class Warmup:
 
     @property
     def kernel(self) -> Kernel:
-        return self.step_size.kernel(self.stretch, self._on_surrogate)
+        return self.step_size.kernel(self.stretch, self._surrogate_share > 0)
 
     def tuning_draw(self, walker: Walker) -> None:
         # Far from the bulk, overflow is expected. Each fit checks its own result.
@@ -119,7 +121,7 @@ class Warmup:
         while remaining:
             count = min(remaining, self.window.moves_to_row)
             logs.append(walker.move(self.kernel, self.metric, count))
-            self.step_size.update(logs[-1], self._on_surrogate)
+            self.step_size.update(logs[-1], self._surrogate_share)
             self.window.add(walker, count)
             remaining -= count
         if self._options.stretch is None:
@@ -151,7 +153,7 @@ class Warmup:
         if self._options.stretch is None:
             self.stretch = self.scores.best(self.stretch)
         latest = Sample(self.window.positions, self.window.gradients)
-        if self._on_surrogate:
+        if self._surrogate_share:
             self._judge_surrogate(walker)
             return
         sample = Sample(*map(np.concatenate, zip(self.earlier, latest, strict=True)))

@@ -59,7 +59,7 @@ def chained_model():
     [
         lambda a, b: DirectionalMetropolis([b]),
         lambda a, b: [pm.NUTS([b]), DirectionalMetropolis([a])],
-        lambda a, b: [DirectionalMetropolis([b]), DirectionalMetropolis(a, adapt="none")],
+        lambda a, b: [DirectionalMetropolis([b]), DirectionalMetropolis(a)],
         lambda a, b: DirectionalMetropolis(blocked=False),
         lambda a, b: [DirectionalMetropolis([b]), pm.Metropolis([a])],
     ],
