@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 _SOURCES = ("jit.py", "metric.py", "kernel.py", "loop.py")
 _DIGEST = hashlib.sha256(
@@ -13,8 +14,17 @@ _DIGEST = hashlib.sha256(
 ).hexdigest()[:12]
 
 
+def jitable(function: Callable[..., Any]) -> Any:
+    """Leave `function` as NumPy code, which compiled code may call too."""
+    return register_jitable(error_model="numpy")(function)
+
+
 def jit(function: Callable[..., Any]) -> Any:
-    """Compile `function` on first use, with NumPy's rules for division by zero."""
+    """Compile `function` on first use, with NumPy's rules for division by zero.
+
+    It must return a plain number. Numba runs Python code to hand back an array or a named tuple,
+    and a Ctrl-C that is waiting then crashes the interpreter.
+    """
     # Numba watches only a function's own file, but the loop inlines code from the others.
     function.__qualname__ += f"_{_DIGEST}"
     try:

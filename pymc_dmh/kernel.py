@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.jit import jit
+from pymc_dmh.jit import jitable
 
 # A shortened move has a drift between e^-4 of the full one and the full one.
 _LOG_SHORTEST = -4.0
@@ -39,7 +39,7 @@ class Heading(NamedTuple):
     unit: np.ndarray
 
 
-@jit
+@jitable
 def heading_of(gradient: np.ndarray) -> Heading:
     largest = np.abs(gradient).max()
     if not 0 < largest < math.inf:
@@ -50,7 +50,7 @@ def heading_of(gradient: np.ndarray) -> Heading:
     return Heading(largest * length, scaled / length)
 
 
-@jit
+@jitable
 def shorten(kernel: Kernel, uniform: float) -> Kernel:
     """The kernel for one move. It depends on `uniform` alone, so the chain stays exact."""
     if uniform >= kernel.short_share:
@@ -64,25 +64,25 @@ def shorten(kernel: Kernel, uniform: float) -> Kernel:
     )
 
 
-@jit
+@jitable
 def refresh(kernel: Kernel, noise: np.ndarray, fresh: np.ndarray) -> np.ndarray:
     """The next move's z, which is N(0, I) if `noise` and `fresh` are."""
     return kernel.persistence * noise + math.sqrt(1 - kernel.persistence**2) * fresh
 
 
-@jit
+@jitable
 def _drift_length(kernel: Kernel, heading: Heading) -> float:
     return kernel.drift * min(heading.norm, kernel.max_norm)
 
 
-@jit
+@jitable
 def jump_from_noise(kernel: Kernel, heading: Heading, noise: np.ndarray) -> np.ndarray:
     """δ for a given z."""
     stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * (heading.unit @ noise)
     return kernel.scale * noise + (_drift_length(kernel, heading) + stretched) * heading.unit
 
 
-@jit
+@jitable
 def noise_from_jump(kernel: Kernel, heading: Heading, jump: np.ndarray) -> np.ndarray:
     """z for a given δ: the inverse of `jump_from_noise`."""
     residual = (jump - _drift_length(kernel, heading) * heading.unit) / kernel.scale
@@ -90,7 +90,7 @@ def noise_from_jump(kernel: Kernel, heading: Heading, jump: np.ndarray) -> np.nd
     return residual + along * heading.unit
 
 
-@jit
+@jitable
 def log_proposal_density(kernel: Kernel, heading: Heading, noise: np.ndarray) -> float:
     """log q of the jump that `noise` makes, less d log(σ√2π), which both directions share."""
     # With no gradient nothing is stretched, and the determinant loses its factor s.
@@ -98,7 +98,7 @@ def log_proposal_density(kernel: Kernel, heading: Heading, noise: np.ndarray) ->
     return -0.5 * (noise @ noise + log_determinant)
 
 
-@jit
+@jitable
 def reverse_move(
     kernel: Kernel, here: Heading, there: Heading, noise: np.ndarray, jump: np.ndarray
 ) -> tuple[np.ndarray, float]:

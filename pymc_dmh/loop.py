@@ -77,8 +77,12 @@ def interpreted_moves(
     normals: np.ndarray,
     uniforms: np.ndarray,
     log: np.ndarray,
-) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """Make a move for each row of `normals`, and return the new x, logp, gradient and noise."""
+    end: np.ndarray,
+) -> float:
+    """Make a move for each row of `normals`.
+
+    Returns the new logp, and puts the new x, gradient and noise in the rows of `end`.
+    """
     here = heading_of(whiten_gradient(metric, gradient))
     for move in range(len(normals)):
         current = shorten(kernel, uniforms[move, 0])
@@ -111,22 +115,16 @@ def interpreted_moves(
         noise = -noise
         stayed_for = 0.0 if row[MOVED] else stayed_for + 1
         row[STAYED_FOR] = stayed_for
-    return x, logp, gradient, noise
+    end[0], end[1], end[2] = x, gradient, noise
+    return logp
 
 
 compiled_moves = jit(interpreted_moves)
 
 
-def preload(pointer: tuple[int, np.ndarray] | None) -> None:
-    """Compile, or load from disk, what a chain will run. The model is not evaluated."""
+def preload(pointer: tuple[int, np.ndarray]) -> None:
+    """Compile the loop, or load it from disk, by making no moves."""
     zero = np.zeros(1)
     start = (Kernel(1.0, 1.0, 1.0), diagonal_metric(np.ones(1)), zero, 0.0, zero, zero, 0.0)
-    inputs = [np.zeros((1, width)) for width in (1, 2, LOG_COLUMNS)]
-    if pointer is not None:
-        compiled_moves(pointer, *start, *(rows[:0] for rows in inputs))
-
-    def flat(x: np.ndarray, gradient: np.ndarray) -> float:
-        gradient[:] = 0
-        return 0.0
-
-    interpreted_moves(flat, *start, *inputs)
+    no_rows = [np.zeros((0, width)) for width in (1, 2, LOG_COLUMNS)]
+    compiled_moves(pointer, *start, *no_rows, np.zeros((3, 1)))

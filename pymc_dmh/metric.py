@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_dmh.jit import jit
+from pymc_dmh.jit import jitable
 
 # A dense metric costs O(d²) a move and O(d³) a fit.
 MAX_DENSE_SIZE = 2000
@@ -45,14 +45,14 @@ def dense_metric(covariance: np.ndarray) -> Metric:
     return diagonal._replace(cholesky=np.ascontiguousarray(np.linalg.cholesky(correlation)))
 
 
-@jit
+@jitable
 def _apply_directions(metric: Metric, vector: np.ndarray) -> np.ndarray:
     if metric.gains.size == 0:
         return vector
     return vector + (metric.gains * (metric.directions @ vector)) @ metric.directions
 
 
-@jit
+@jitable
 def colour(metric: Metric, whitened: np.ndarray) -> np.ndarray:
     """L v: a whitened jump in the model's coordinates."""
     if metric.cholesky.size:
@@ -60,7 +60,7 @@ def colour(metric: Metric, whitened: np.ndarray) -> np.ndarray:
     return metric.scales * _apply_directions(metric, whitened)
 
 
-@jit
+@jitable
 def whiten_gradient(metric: Metric, gradient: np.ndarray) -> np.ndarray:
     """Lᵀ g: a gradient in whitened coordinates."""
     if metric.cholesky.size:

@@ -158,7 +158,8 @@ class DirectionalMetropolis(ArrayStepShared):
         self.shared = self._target.others
         self._sizes.append(layout.size)
         # Here, so that forked chains inherit the code and need not each load it.
-        preload(self._target.pointer)
+        if self._target.pointer is not None:
+            preload(self._target.pointer)
         blas_libraries()
 
     def reset_tuning(self) -> None:
@@ -188,9 +189,15 @@ class DirectionalMetropolis(ArrayStepShared):
             self._build_target({name: np.shape(point[name]) for name in self.var_names})
             self._chain = None
         layout = self._target.layout
-        with single_blas_thread:
-            chain = self._chain_at(point)
-            stats, messages = chain.draw(self.tune)
+        try:
+            with single_blas_thread:
+                chain = self._chain_at(point)
+                stats, messages = chain.draw(self.tune)
+        except SystemError as error:
+            # Numba wraps a Ctrl-C that comes as it calls a Python Op, and PyMC must see it bare.
+            if isinstance(error.__cause__, KeyboardInterrupt):
+                raise error.__cause__ from None
+            raise
         for message in messages:
             warnings.warn(message, stacklevel=2)
         self._messages += messages

@@ -1,7 +1,7 @@
 """A position on a density, and the means to move it."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -55,12 +55,12 @@ class Walker:
     def move(self, kernel: Kernel, metric: Metric, count: int) -> np.ndarray:
         """Make `count` moves and return their log."""
         pointer = self.density.pointer
-        run = loop.interpreted_moves if pointer is None else loop.compiled_moves
+        run = _interpreted_moves if pointer is None else loop.compiled_moves
         log = np.zeros((count, loop.LOG_COLUMNS))
         chunk = max(1, _MAX_NORMALS // self.x.size)
         for first in range(0, count, chunk):
-            rows = log[first : first + chunk]
-            self.x, self.logp, self.gradient, self.noise = run(
+            rows, end = log[first : first + chunk], np.empty((3, self.x.size))
+            self.logp = run(
                 pointer or self.density,
                 kernel,
                 metric,
@@ -72,7 +72,9 @@ class Walker:
                 self.rng.standard_normal((len(rows), self.x.size)),
                 self.rng.random((len(rows), 2)),
                 rows,
+                end,
             )
+            self.x, self.gradient, self.noise = end
             self.stayed_for = float(rows[-1, loop.STAYED_FOR])
         self.calls += count
         self._logs.append(log)
@@ -85,6 +87,12 @@ class Walker:
 
     def forget_log(self) -> None:
         self._logs = []
+
+
+def _interpreted_moves(*arguments: Any) -> float:
+    # The loop rejects a proposal that overflows, so that is no cause for a warning.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return loop.interpreted_moves(*arguments)
 
 
 def is_finite(logp: float, gradient: np.ndarray) -> bool:

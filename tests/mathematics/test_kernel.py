@@ -57,9 +57,8 @@ def propose(kernel, target, x, metric, normals):
     log = np.zeros((len(normals), loop.LOG_COLUMNS))
     never_accept = np.ones((len(normals), 2))
     start = (x, *evaluate(target, x), np.zeros_like(x), 0.0)
-    loop.interpreted_moves(
-        recording, kernel, dense_metric(metric), *start, normals, never_accept, log
-    )
+    arrays = (normals, never_accept, log, np.empty((3, x.size)))
+    loop.interpreted_moves(recording, kernel, dense_metric(metric), *start, *arrays)
     return np.array(proposals), log[:, loop.LOG_RATIO]
 
 

@@ -80,8 +80,8 @@ def test_an_idle_target_accept_is_pointed_out(small_model):
 
 def test_importing_changes_nothing_about_the_steps_that_pymc_picks():
     program = (
-        "import sys, pymc as pm; before = list(pm.STEP_METHODS); import pymc_dmh;"
-        "assert list(pm.STEP_METHODS) == before;"
+        "import sys, pymc as pm; before = list(pm.step_methods.STEP_METHODS); import pymc_dmh;"
+        "assert list(pm.step_methods.STEP_METHODS) == before;"
         "assert not {'bambi', 'distributed'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import signal
 from pathlib import Path
 
 import arviz as az
@@ -65,7 +66,7 @@ def test_a_compound_step_is_restored_too(mixture_model):
     def new_step(seed):
         with mixture_model as model:
             gibbs = pm.BinaryMetropolis([model["z"]], rng=seed)
-            return pm.CompoundStep([DirectionalMetropolis(rng=seed), gibbs])
+            return pm.step_methods.CompoundStep([DirectionalMetropolis(rng=seed), gibbs])
 
     def draws(step, point):
         return [point := step.step(point)[0] for _ in range(50)]
@@ -128,6 +129,27 @@ def test_netcdf(small_model, tmp_path):
     assert_same_draws(idata, loaded)
     for name, values in idata.sample_stats.items():
         np.testing.assert_array_equal(loaded.sample_stats[name], values)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
+@pytest.mark.parametrize("compile_kwargs", [None, {"mode": "FAST_COMPILE"}])
+def test_ctrl_c_as_a_signal_returns_the_draws_so_far(small_model, compile_kwargs):
+    def press_soon(trace, draw):
+        if draw.draw_idx == 4:
+            signal.setitimer(signal.ITIMER_REAL, 0.002)
+
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with small_model:
+            # Long draws, so that the signal finds the chain in its loop.
+            moves = 20 if compile_kwargs else 20_000
+            step = DirectionalMetropolis(
+                adapt="none", steps_per_draw=moves, compile_kwargs=compile_kwargs
+            )
+            idata = sample(step, tune=0, chains=1, callback=press_soon)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert 5 <= idata.posterior.sizes["draw"] < 1000
 
 
 def test_ctrl_c_inside_a_move_returns_the_draws_so_far():
