@@ -1,14 +1,17 @@
-"""Time, memory and convergence with up to 10,000 parameters."""
+"""Time, memory and convergence with up to 10,000 parameters, and the cost of long traces."""
 
 import argparse
 import resource
 import sys
+import timeit
 from functools import partial
 
 import measure
 import numpy as np
 import synthetic
 from measure import DEFAULT, LOW_RANK, OURS, figure, print_table
+
+from pymc_dmh import iact, msjd, multi_ess
 
 
 def one_chain_of_normals(size: int, **kwargs: int) -> tuple[float, float, float, float]:
@@ -36,8 +39,8 @@ def report_normals(sizes: list[int]) -> None:
 
 def report_models(coefficients: int, groups: int) -> None:
     builders = {
-        f"Logistic, {10 * coefficients:,} × {coefficients}": partial(
-            synthetic.logistic_regression, 10 * coefficients, coefficients
+        f"Logistic, {5 * coefficients:,} × {coefficients}": partial(
+            synthetic.logistic_regression, 5 * coefficients, coefficients
         ),
         f"Hierarchy, {groups:,} groups": partial(synthetic.hierarchy, groups),
     }
@@ -53,6 +56,19 @@ def report_models(coefficients: int, groups: int) -> None:
     print_table(header, rows)
 
 
+def report_diagnostics() -> None:
+    """On random walks, whose autocorrelation never dies out."""
+    walks = np.random.default_rng(0).normal(size=(4, 10_000, 50)).cumsum(axis=1)
+    rows = []
+    for function in (iact, msjd, multi_ess):
+        usual, long = (
+            min(timeit.repeat(partial(function, walks[:, :draws]), number=1, repeat=5))
+            for draws in (1000, 10_000)
+        )
+        rows.append([function.__name__, figure(usual), figure(long), f"{long / usual:.0f}×"])
+    print_table(["Seconds, 4 chains of 50 parameters", "1,000 draws", "10,000", "Ratio"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--normals", type=int, nargs="+", default=[1000, 10_000])
@@ -62,6 +78,7 @@ def main() -> None:
     measure.require_nutpie()
     report_normals(args.normals)
     report_models(args.coefficients, args.groups)
+    report_diagnostics()
 
 
 if __name__ == "__main__":

@@ -139,7 +139,7 @@ def main() -> None:
     parser.add_argument("--posteriors", nargs="+", choices=list(GROUPS))
     parser.add_argument("--samplers", nargs="+", choices=list(SAMPLERS))
     parser.add_argument("--seeds", type=int)
-    parser.add_argument("--limit", type=float, default=90, help="seconds for PyMC's own samplers")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for PyMC's own samplers")
     parser.add_argument("--plot", type=Path, default=Path("output/speed.png"))
     args = parser.parse_args()
     measure.require_nutpie()

@@ -1,6 +1,7 @@
 """`sample_distributed` on real clusters of processes on loopback."""
 
 import os
+import pickle
 from contextlib import contextmanager
 
 import numpy as np
@@ -81,10 +82,24 @@ def test_options_reach_the_step_and_the_result(client, model, capsys):
     assert "500/500" in "".join(capsys.readouterr())
 
 
-def test_discrete_variables_get_pymcs_steps(client):
-    with pm.Model():
-        pm.Normal("x", 2 * pm.Bernoulli("z", 0.3), 1)
+def test_discrete_variables_get_pymcs_steps(client, mixture_model):
+    with mixture_model:
         assert_same_draws(sample_distributed(client, **RUN), sample(DirectionalMetropolis(), **RUN))
+
+
+def test_the_data_is_in_one_task_however_many_chains_there_are(client, monkeypatch):
+    sizes, submit = [], client.submit
+
+    def measuring(function, *arguments, **kwargs):
+        sizes.append(len(pickle.dumps(arguments)))
+        return submit(function, *arguments, **kwargs)
+
+    monkeypatch.setattr(client, "submit", measuring)
+    data = np.random.default_rng(0).normal(size=20_000)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mean"), 1, observed=data)
+        sample_distributed(client, **RUN | {"draws": 10, "tune": 10})
+    assert [size > data.nbytes for size in sizes] == [True, False, False, False, False]
 
 
 def test_a_models_error_reaches_the_caller(client, model):

@@ -1,0 +1,37 @@
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import pymc_dmh
+from tests.support.running import sample
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+@pytest.mark.parametrize("name", pymc_dmh.__all__)
+def test_every_public_name_and_option_is_documented(name):
+    code = " ".join(re.findall(r"`([^`\n]+)`", "\n".join(PAGES.values())))
+    public = getattr(pymc_dmh, name)
+    options = inspect.signature(public.__init__ if inspect.isclass(public) else public)
+    wanted = {name, *options.parameters} - {"self", "step_options"}
+    assert wanted - set(re.findall(r"\w+", code)) == set()
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            target = (page.parent / file).resolve() if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                assert anchor in [h.lower().replace(" ", "-") for h in headings], page.name
+
+
+@pytest.mark.parametrize("misplaced", [{"target_accept": 0.9}, {"scale": 0.9}])
+def test_troubleshooting_quotes_pymcs_message_for_a_misplaced_option(small_model, misplaced):
+    with small_model, pytest.raises(ValueError, match="step_kwargs") as raised:
+        sample(pymc_dmh.DirectionalMetropolis(), **misplaced)
+    assert str(raised.value).split(".")[0] in PAGES[ROOT / "docs/troubleshooting.md"]
