@@ -16,9 +16,6 @@ class Window:
         self._positions: list[np.ndarray] = []
         self._gradients: list[np.ndarray] = []
 
-    def __len__(self) -> int:
-        return len(self._positions)
-
     def add(self, walker: Walker, moves: int) -> None:
         """Count `moves`, which must not pass `moves_to_row`, and keep a row if one is due."""
         self.moves_to_row -= moves
