@@ -9,7 +9,7 @@ from functools import partial
 import measure
 import numpy as np
 import synthetic
-from measure import DEFAULT, LOW_RANK, OURS, figure, print_table
+from measure import DEFAULT, OURS, figure, print_table
 
 from pymc_dmh import iact, msjd, multi_ess
 
@@ -46,7 +46,7 @@ def report_models(coefficients: int, groups: int) -> None:
     }
     rows = []
     for name, build in builders.items():
-        for sampler in (OURS, DEFAULT, LOW_RANK):
+        for sampler in (OURS, DEFAULT):
             measure.in_new_process(measure.run, build, sampler, 0, draws=10, tune=10)
             s = measure.in_new_process(measure.run, build, sampler, 1)
             found = (s.seconds, s.ess, s.ess / s.seconds, s.ess / s.gradients)
