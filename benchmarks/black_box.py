@@ -39,7 +39,7 @@ def ess_per_call(shape: str, step: str, draws: int, seed: int) -> float:
         idata = pm.sample(
             draws, step=STEPS[step](), chains=4, cores=1, random_seed=seed, progressbar=False
         )
-    return measure.least_ess_and_worst_rhat(measure.as_matrix(idata, model))[0] / calls
+    return measure.least_ess(measure.as_matrix(idata, model)) / calls
 
 
 def main() -> None:

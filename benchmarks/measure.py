@@ -73,17 +73,14 @@ def as_matrix(idata: Any, model: pm.Model) -> np.ndarray:
     return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
 
 
-def least_ess_and_worst_rhat(draws: np.ndarray) -> tuple[float, float]:
+def least_ess(draws: np.ndarray) -> float:
     if not np.ptp(draws, axis=1).all():
         # ArviZ would call a chain that never moved perfect.
-        return 0.0, math.inf
+        return 0.0
     posterior = az.convert_to_dataset({"x": draws})
     # The two generations of ArviZ have different default tails.
     sizes = (az.ess(posterior), az.ess(posterior, method="tail", prob=(0.05, 0.95)))
-    if len(draws) == 1:
-        halves = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[-1])
-        posterior = az.convert_to_dataset({"x": halves})
-    return min(float(size["x"].min()) for size in sizes), float(az.rhat(posterior)["x"].max())
+    return min(float(size["x"].min()) for size in sizes)
 
 
 def timed_sample(
@@ -114,7 +111,10 @@ def score(idata: Any, seconds: float, model: pm.Model) -> Score:
     if "n_steps" in stats:
         gradients = float(stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum())
     flagged = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    return Score(seconds, *least_ess_and_worst_rhat(as_matrix(idata, model)), gradients, flagged)
+    draws = as_matrix(idata, model)
+    ess = least_ess(draws)
+    rhat = float(az.rhat(az.convert_to_dataset({"x": draws}))["x"].max()) if ess else math.inf
+    return Score(seconds, ess, rhat, gradients, flagged)
 
 
 def run(build: Callable[[], pm.Model], sampler: str, seed: int, **kwargs: Any) -> Score:

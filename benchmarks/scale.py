@@ -24,8 +24,8 @@ def one_chain_of_normals(size: int, **kwargs: int) -> tuple[float, float, float,
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
     draws = measure.as_matrix(idata, model)
-    error = np.abs(draws.std(axis=1) / np.logspace(-2, 2, size) - 1).max()
-    return seconds, peak, measure.least_ess_and_worst_rhat(draws)[0], error
+    error = np.abs(draws.std(axis=1) / synthetic.normal_scales(size) - 1).max()
+    return seconds, peak, measure.least_ess(draws), error
 
 
 def report_normals(sizes: list[int]) -> None:

@@ -72,14 +72,17 @@ def _run_cold(build: Callable[[], pm.Model], sampler: str, start_method: str) ->
     return measure.run(build, sampler, 1).seconds
 
 
+def mostly_failed(scores: list[Score]) -> bool:
+    return 2 * sum(score.failed for score in scores) > len(scores)
+
+
 def cell(scores: list[Score], rate: Rate) -> str:
     if not scores:
         return "timed out"
-    failures = sum(score.failed for score in scores)
     text = figure(median(map(rate, scores)))
-    if 2 * failures > len(scores):
+    if mostly_failed(scores):
         return "failed" if text == "–" else f"failed ({text})"
-    return text + "*" * failures
+    return text + "*" * sum(score.failed for score in scores)
 
 
 def ratios(results: Results, group: str, peer: str, rate: Rate) -> list[float]:
@@ -113,9 +116,7 @@ def plot(results: Results, samplers: list[str], path: Path) -> None:
     ax = Figure(figsize=(8, 1.4 + 0.36 * len(results)), layout="constrained").subplots()
     for sampler, marker in zip(samplers, "osD^vx", strict=False):
         rates = [
-            median(map(per_second, scores))
-            if scores and 2 * sum(score.failed for score in scores) <= len(scores)
-            else math.nan
+            median(map(per_second, scores)) if scores and not mostly_failed(scores) else math.nan
             for scores in (row[sampler] for row in results.values())
         ]
         if not all(map(math.isnan, rates)):

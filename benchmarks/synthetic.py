@@ -16,9 +16,13 @@ def logistic_regression(rows: int, predictors: int) -> pm.Model:
     return model
 
 
+def normal_scales(size: int) -> np.ndarray:
+    return np.logspace(-2, 2, size)
+
+
 def independent_normals(size: int) -> pm.Model:
     with pm.Model() as model:
-        pm.Normal("x", 0, np.logspace(-2, 2, size))
+        pm.Normal("x", 0, normal_scales(size))
     return model
 
 
