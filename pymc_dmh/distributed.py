@@ -17,10 +17,10 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 from rich.progress import MofNCompleteColumn, Progress
 
-from pymc_dmh.checks import checked_count
+from pymc_dmh.base.checks import checked_count
+from pymc_dmh.model.backend import compile_lock
+from pymc_dmh.model.variables import pymc_model
 from pymc_dmh.step import DirectionalMetropolis
-from pymc_dmh.target.backend import compile_lock
-from pymc_dmh.target.variables import pymc_model
 
 _STEP_OPTIONS = set(inspect.signature(DirectionalMetropolis.__init__).parameters) - {
     "self",

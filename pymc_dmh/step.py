@@ -16,13 +16,13 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_dmh import state
-from pymc_dmh.blas import blas_libraries, single_blas_thread
-from pymc_dmh.chain import Chain
-from pymc_dmh.loop import preload
-from pymc_dmh.options import Options
-from pymc_dmh.target import Target
-from pymc_dmh.target.layout import Layout
-from pymc_dmh.target.variables import (
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.base.blas import blas_libraries, single_blas_thread
+from pymc_dmh.chain.chain import Chain
+from pymc_dmh.kernel.loop import preload
+from pymc_dmh.model.layout import Layout
+from pymc_dmh.model.target import Target
+from pymc_dmh.model.variables import (
     continuous_variables,
     explain_bad_point,
     pymc_model,

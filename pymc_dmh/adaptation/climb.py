@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.kernel import heading_of
-from pymc_dmh.metric import Metric, colour, whiten_gradient
-from pymc_dmh.walker import Walker, is_finite
+from pymc_dmh.kernel.metric import Metric, colour, whiten_gradient
+from pymc_dmh.kernel.proposal import heading_of
+from pymc_dmh.kernel.walker import Walker, is_finite
 
 _MAX_ITERATIONS = 300
 _MAX_TRIALS = 40

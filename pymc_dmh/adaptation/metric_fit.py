@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, eigh, qr
 
-from pymc_dmh.metric import (
+from pymc_dmh.kernel.metric import (
     Metric,
     dense_metric,
     diagonal_metric,

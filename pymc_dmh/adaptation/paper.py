@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_dmh.kernel import Kernel
-from pymc_dmh.loop import MOVED
-from pymc_dmh.options import Options
-from pymc_dmh.walker import Walker
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.kernel.loop import MOVED
+from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.walker import Walker
 
 # The optimal acceptance rates in high dimension.
 _RANDOM_WALK_ACCEPT = 0.234

@@ -11,11 +11,11 @@ import numpy as np
 from pymc_dmh.adaptation.climb import climb
 from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
 from pymc_dmh.adaptation.step_size import matched_scale
-from pymc_dmh.blackbox import BlackBoxDensity
-from pymc_dmh.kernel import Kernel, heading_of
-from pymc_dmh.loop import LOG_RATIO, MOVED, PROBABILITY
-from pymc_dmh.metric import Metric, diagonal_metric, whiten_gradient, whiten_gradients
-from pymc_dmh.walker import Walker, is_finite
+from pymc_dmh.kernel.blackbox import BlackBoxDensity
+from pymc_dmh.kernel.loop import LOG_RATIO, MOVED, PROBABILITY
+from pymc_dmh.kernel.metric import Metric, diagonal_metric, whiten_gradient, whiten_gradients
+from pymc_dmh.kernel.proposal import Kernel, heading_of
+from pymc_dmh.kernel.walker import Walker, is_finite
 
 _JITTER_TRIALS = 30
 _MAX_ROUNDS = 25

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_dmh.kernel import Kernel
-from pymc_dmh.loop import LOG_RATIO, PROBABILITY
-from pymc_dmh.options import Options
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.kernel.loop import LOG_RATIO, PROBABILITY
+from pymc_dmh.kernel.proposal import Kernel
 
 # Above MALA's 0.574, because a rejection also turns the chain back.
 _TARGET_ACCEPT = 0.85

@@ -7,7 +7,7 @@ proposals, by importance weights, at no cost in evaluations.
 
 import numpy as np
 
-from pymc_dmh import loop
+from pymc_dmh.kernel import loop
 
 # A larger stretch costs acceptance, the step shrinks to win it back, and at a small step a still
 # larger stretch scores best. The narrow range stops that spiral, and keeps the weights even.

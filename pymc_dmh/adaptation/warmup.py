@@ -9,15 +9,15 @@ import numpy as np
 
 from pymc_dmh.adaptation.metric_fit import MAX_AUTO_DENSE_SIZE, Sample, fit_metric, fit_variance
 from pymc_dmh.adaptation.mixing import moves_to_forget
+from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.search import Found, search, spread_and_search
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.stretch import StretchScores
 from pymc_dmh.adaptation.window import Window
-from pymc_dmh.blackbox import BlackBoxDensity
-from pymc_dmh.kernel import Kernel
-from pymc_dmh.metric import whiten_gradients
-from pymc_dmh.options import Options
-from pymc_dmh.walker import Walker
+from pymc_dmh.kernel.blackbox import BlackBoxDensity
+from pymc_dmh.kernel.metric import whiten_gradients
+from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.walker import Walker
 
 MAX_MOVES_PER_DRAW = 1000
 # Windows end at tuning draws 10, 20, 40, 80, ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_dmh.walker import Walker
+from pymc_dmh.kernel.walker import Walker
 
 
 class Window:

@@ -16,7 +16,7 @@ from pymc_dmh.analysis.draws import (
     never_moved,
     posterior_draws,
 )
-from pymc_dmh.checks import checked_count, checked_number
+from pymc_dmh.base.checks import checked_count, checked_number
 
 MIN_DRAWS = 10
 _IACT_CUTOFF = 0.05

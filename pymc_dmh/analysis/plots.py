@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 
 from pymc_dmh.analysis.diagnostics import MIN_DRAWS, autocorrelation
 from pymc_dmh.analysis.draws import VarNames, components, group, is_named_results, posterior_draws
-from pymc_dmh.checks import checked_count, checked_number
+from pymc_dmh.base.checks import checked_count, checked_number
 
 # Matplotlib would read a $ in a user's name as mathematics.
 _PLAIN = {"parse_math": False, "usetex": False}

@@ -1,6 +1,6 @@
 import pytest
 
-from pymc_dmh.blas import single_blas_thread
+from pymc_dmh.base.blas import single_blas_thread
 
 
 @pytest.fixture(autouse=True, scope="module")

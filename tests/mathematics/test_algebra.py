@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_dmh import kernel as k
-from pymc_dmh import metric as m
 from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
 from pymc_dmh.adaptation.step_size import matched_scale
+from pymc_dmh.kernel import metric as m
+from pymc_dmh.kernel import proposal as k
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 sizes = st.integers(1, 8)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_dmh import loop
-from pymc_dmh.kernel import Kernel
-from pymc_dmh.metric import dense_metric, diagonal_metric, low_rank_metric
-from pymc_dmh.walker import Walker
+from pymc_dmh.kernel import loop
+from pymc_dmh.kernel.metric import dense_metric, diagonal_metric, low_rank_metric
+from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.walker import Walker
 from tests.support.densities import Gaussian, LogGamma, banded
 from tests.support.montecarlo import assert_standard_normal
 

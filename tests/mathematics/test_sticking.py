@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_dmh import loop
-from pymc_dmh.sticking import StickingWatch
+from pymc_dmh.chain.sticking import StickingWatch
+from pymc_dmh.kernel import loop
 
 
 def flags(moved):

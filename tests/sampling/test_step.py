@@ -7,8 +7,9 @@ import pymc as pm
 import pytest
 from pymc.blocking import DictToArrayBijection
 
-from pymc_dmh import DirectionalMetropolis, loop
-from pymc_dmh.target import Target
+from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.kernel import loop
+from pymc_dmh.model.target import Target
 from tests.support.montecarlo import assert_small_posterior
 from tests.support.running import advance, assert_same_draws, sample
 

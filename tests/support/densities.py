@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
-from pymc_dmh.chain import Chain
-from pymc_dmh.options import Options
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.chain.chain import Chain
 
 
 def banded(size, correlation):

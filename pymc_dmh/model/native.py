@@ -13,7 +13,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-from pymc_dmh.loop import DENSITY_SIGNATURE
+from pymc_dmh.kernel.loop import DENSITY_SIGNATURE
 
 _ADAPTER = """
 def density(x, table, gradient):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.jit import jitable
+from pymc_dmh.base.jit import jitable
 
 # A shortened move has a drift between e^-4 of the full one and the full one.
 _LOG_SHORTEST = -4.0

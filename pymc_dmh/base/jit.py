@@ -8,10 +8,8 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-_SOURCES = ("jit.py", "metric.py", "kernel.py", "loop.py")
-_DIGEST = hashlib.sha256(
-    b"".join(Path(__file__).with_name(name).read_bytes() for name in _SOURCES)
-).hexdigest()[:12]
+_SOURCES = [Path(__file__), *sorted(Path(__file__).parents[1].glob("kernel/**/*.py"))]
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 
 def jitable(function: Callable[..., Any]) -> Any:

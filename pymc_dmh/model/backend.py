@@ -13,7 +13,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
-from pymc_dmh.target.native import NativeFunction
+from pymc_dmh.model.native import NativeFunction
 
 # PyTensor's rewrites and linkers keep global state, and Dask runs chains in threads.
 compile_lock = threading.RLock()

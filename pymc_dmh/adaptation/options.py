@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_dmh.checks import checked_count, checked_number
-from pymc_dmh.metric import MAX_DENSE_SIZE, Metric, dense_metric, diagonal_metric
+from pymc_dmh.base.checks import checked_count, checked_number
+from pymc_dmh.kernel.metric import MAX_DENSE_SIZE, Metric, dense_metric, diagonal_metric
 
 ADAPT_NAMES = ("auto", "admh", "none")
 METRIC_NAMES = ("auto", "identity", "diag", "dense", "low_rank")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pymc_dmh.jit import jitable
+from pymc_dmh.base.jit import jitable
 
 # A dense metric costs O(d²) a move and O(d³) a fit.
 MAX_DENSE_SIZE = 2000

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_dmh.loop import MOVED, STAYED_FOR
+from pymc_dmh.kernel.loop import MOVED, STAYED_FOR
 
 # A stay is flagged when independent rejections would make it less likely than e^-30...
 _SURPRISE = 30.0

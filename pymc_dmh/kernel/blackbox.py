@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pymc_dmh.metric import (
+from pymc_dmh.kernel.metric import (
     Metric,
     colour,
     diagonal_metric,
@@ -15,7 +15,7 @@ from pymc_dmh.metric import (
     whiten_gradients,
     whiten_positions,
 )
-from pymc_dmh.walker import Density
+from pymc_dmh.kernel.walker import Density
 
 # A difference step, as a share of the coordinate's conditional standard deviation.
 _RELATIVE_STEP = 1e-3

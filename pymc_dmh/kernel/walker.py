@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_dmh import loop
-from pymc_dmh.kernel import Kernel
-from pymc_dmh.metric import Metric
+from pymc_dmh.kernel import loop
+from pymc_dmh.kernel.metric import Metric
+from pymc_dmh.kernel.proposal import Kernel
 
 # Random numbers are drawn ahead of the loop, at most this many at once.
 _MAX_NORMALS = 2**18

@@ -11,9 +11,16 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
-from pymc_dmh.jit import jit
-from pymc_dmh.kernel import Kernel, heading_of, jump_from_noise, refresh, reverse_move, shorten
-from pymc_dmh.metric import Metric, colour, diagonal_metric, whiten_gradient
+from pymc_dmh.base.jit import jit
+from pymc_dmh.kernel.metric import Metric, colour, diagonal_metric, whiten_gradient
+from pymc_dmh.kernel.proposal import (
+    Kernel,
+    heading_of,
+    jump_from_noise,
+    refresh,
+    reverse_move,
+    shorten,
+)
 
 # logp = density(x, table, gradient), which fills `gradient`; `table` locates the model's data.
 DENSITY_SIGNATURE = types.float64(types.float64[::1], types.int64[::1], types.float64[::1])

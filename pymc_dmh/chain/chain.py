@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_dmh.adaptation import start_adapter
-from pymc_dmh.blackbox import BlackBoxDensity
-from pymc_dmh.loop import LOST_TO_GRADIENT, PROBABILITY
-from pymc_dmh.options import Options
-from pymc_dmh.sticking import StickingWatch
-from pymc_dmh.walker import Density, Walker
+from pymc_dmh.adaptation.adapter import start_adapter
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.chain.sticking import StickingWatch
+from pymc_dmh.kernel.blackbox import BlackBoxDensity
+from pymc_dmh.kernel.loop import LOST_TO_GRADIENT, PROBABILITY
+from pymc_dmh.kernel.walker import Density, Walker
 
 _LOST_TO_GRADIENT = (
     "DirectionalMetropolis rejected a proposal whose logp is finite because its gradient is not. "

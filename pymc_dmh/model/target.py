@@ -10,9 +10,9 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_dmh.target.backend import compile_function, compile_lock, make_caller
-from pymc_dmh.target.gradients import gradients_or_none, ops_without_gradient
-from pymc_dmh.target.layout import Layout
+from pymc_dmh.model.backend import compile_function, compile_lock, make_caller
+from pymc_dmh.model.gradients import gradients_or_none, ops_without_gradient
+from pymc_dmh.model.layout import Layout
 
 Point = Mapping[str, np.ndarray]
 

@@ -1,0 +1,1 @@
+"""What every layer stands on: checks of arguments, Numba's cache, and BLAS threads."""

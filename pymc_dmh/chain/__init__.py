@@ -1,0 +1,1 @@
+"""One chain: its draws and their statistics."""

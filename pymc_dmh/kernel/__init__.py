@@ -1,0 +1,1 @@
+"""The mathematics, and the loop that runs it: NumPy and Numba, with no PyMC."""

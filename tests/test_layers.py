@@ -1,0 +1,44 @@
+"""Imports point down the layers of docs/contributing.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import pymc_dmh
+
+PACKAGE = Path(pymc_dmh.__file__).parent
+TOP_DOWN = ["distributed", "sampling", "step", "state", "model", "chain", "adaptation", "kernel"]
+MAY_IMPORT = {name: {*TOP_DOWN[floor:], "base"} for floor, name in enumerate(TOP_DOWN)} | {
+    "analysis": {"analysis", "base"},
+    "base": {"base"},
+}
+KNOW_PYMC = TOP_DOWN[: TOP_DOWN.index("model") + 1]
+MODULES = [
+    path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"
+]
+
+
+def imported_names(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "A relative import would pass this test unseen."
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_down():
+    for module in MODULES:
+        layer = module.parts[0].removesuffix(".py")
+        for name in imported_names(ast.parse((PACKAGE / module).read_text("utf-8"))):
+            if name[0] == "pymc_dmh":
+                assert name[1] in MAY_IMPORT[layer], f"{module} imports {'.'.join(name)}"
+            assert name[0] not in ("pymc", "pytensor") or layer in KNOW_PYMC, module
+
+
+@pytest.mark.parametrize("module", [m for m in MODULES if m.name == "__init__.py"], ids=str)
+def test_a_folder_says_what_it_is_for_and_defines_nothing(module):
+    tree = ast.parse((PACKAGE / module).read_text("utf-8"))
+    assert ast.get_docstring(tree)
+    assert len(tree.body) == 1
