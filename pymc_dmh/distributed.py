@@ -18,8 +18,9 @@ from pymc.util import get_random_generator, get_state_from_generator, random_gen
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_dmh.base.checks import checked_count
-from pymc_dmh.model.backend import compile_lock
-from pymc_dmh.model.variables import pymc_model
+from pymc_dmh.model.compiled import compile_lock
+from pymc_dmh.model.variables import is_bambi, pymc_model
+from pymc_dmh.sampling import bambi
 from pymc_dmh.step import DirectionalMetropolis
 
 _STEP_OPTIONS = set(inspect.signature(DirectionalMetropolis.__init__).parameters) - {
@@ -76,7 +77,9 @@ def sample_distributed(
         )
     chains, tune = checked_count("chains", chains), checked_count("tune", tune, least=0)
     length = tune + checked_count("draws", draws)
-    model = pymc_model(model)
+    given, model = model, pymc_model(model)
+    if is_bambi(given) and var_names is None:
+        var_names = bambi.default_var_names(given)
     trace_vars = _traced_variables(model, var_names)
 
     # The same steps as in pm.sample, so that a seed gives the same draws there.
@@ -109,7 +112,7 @@ def sample_distributed(
             traces[chain].close()
             for message in result.messages:
                 warnings.warn(message, stacklevel=2)
-    return _sample_return(
+    result = _sample_return(
         run=run,
         traces=traces,
         tune=tune,
@@ -122,6 +125,7 @@ def sample_distributed(
         model=model,
         quiet=quiet,
     )
+    return bambi.as_fit_returns(given, result) if is_bambi(given) else result
 
 
 def _traced_variables(model: Any, var_names: list[str] | None) -> Any:

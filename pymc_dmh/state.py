@@ -1,17 +1,22 @@
 """The `sampling_state`: a chain as plain numbers and arrays.
 
 Users pickle this, so the class keeps its name and module, and the keys of `chain` are a format.
-Any change to a `saved` tuple needs a new `FORMAT_VERSION` and a migration from the earlier ones.
+Any change to a key or to its meaning needs a new `FORMAT_VERSION` and a migration.
 """
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-FORMAT_VERSION = 1
+from pymc_dmh.adaptation.paper import BatchRule
+from pymc_dmh.adaptation.warmup import Warmup
+from pymc_dmh.chain.chain import Chain
+from pymc_dmh.kernel.loop import LOG_COLUMNS
+
+FORMAT_VERSION = 2
 
 Values = dict[str, bool | int | float | np.ndarray]
 
@@ -24,40 +29,137 @@ class DirectionalMetropolisState(StepMethodState):
     chain: Values
 
 
-def size_of(saved: DirectionalMetropolisState) -> int | None:
-    """The number of parameters, or None before the first draw."""
-    return np.size(saved.chain["walker.x"]) if saved.chain else None
+def _metric(key: str, path: str) -> dict[str, str]:
+    parts = ("scales", "directions", "gains", "cholesky")
+    return {f"{key}.{part}": f"{path}.{part}" for part in parts}
 
 
-def check_compatible(saved: Any, var_names: list[str], sizes: list[int]) -> None:
+def _points(key: str, path: str) -> dict[str, str]:
+    parts = {"logps": "logp", "positions": "x", "gradients": "gradient", "extras": "extras"}
+    return {f"{key}.{name}": f"{path}.{part}" for name, part in parts.items()}
+
+
+# Each stored key, and the attribute of the chain that holds its value today.
+_EVERY_CHAIN = {
+    "walker.x": "walker.point.x",
+    "walker.logp": "walker.point.logp",
+    "walker.gradient": "walker.point.gradient",
+    "walker.extras": "walker.point.extras",
+    "walker.noise": "walker.noise",
+    "walker.stayed_for": "walker.stayed_for",
+    "watch.moves": "watch.moves",
+    "watch.accepted": "watch.accepted",
+    "frozen": "frozen",
+    "reported_gradient": "reported_gradient",
+    "reported_failure": "reported_failure",
+    "reported_sticking": "reported_sticking",
+}
+_FIXED = {"adapter.scale": "adapter.scale"}
+_BATCH_RULE = _FIXED | {
+    "adapter.batches": "adapter.batches",
+    "adapter.batch_moves": "adapter.batch_moves",
+    "adapter.batch_accepted": "adapter.batch_accepted",
+    "adapter.recent_moves": "adapter.recent_moves",
+    "adapter.recent_accepted": "adapter.recent_accepted",
+}
+_WARMUP = {
+    "adapter.searches": "adapter.searches",
+    "adapter.unseen": "adapter.unseen",
+    "adapter.moves": "adapter.schedule.moves",
+    "adapter.draws": "adapter.schedule.draws",
+    "adapter.window_end": "adapter.schedule.window_end",
+    "adapter.moves_to_update": "adapter.schedule.moves_to_update",
+    **_metric("adapter.metric", "adapter.tuning.metric"),
+    "adapter.stretch": "adapter.tuning.stretch",
+    "adapter.mixing_time": "adapter.tuning.mixing_time",
+    "adapter.step_size.log_step": "adapter.tuning.step_size.log_step",
+    "adapter.step_size.moves": "adapter.tuning.step_size.moves",
+    "adapter.step_size.variance": "adapter.tuning.step_size.variance",
+    "adapter.step_size.steep_norm": "adapter.tuning.step_size.steep_norm",
+    **_points("adapter.window", "adapter.tuning.window.points"),
+    "adapter.window.stride": "adapter.tuning.window.stride",
+    "adapter.window.moves_to_row": "adapter.tuning.window.moves_to_row",
+    **_points("adapter.earlier", "adapter.tuning.earlier"),
+    "adapter.scores.totals": "adapter.learners.stretch.totals",
+    "adapter.scores.moves": "adapter.learners.stretch.moves",
+    "adapter.fit_credit": "adapter.learners.metric.credit",
+    "adapter.cost_of_differences": "adapter.learners.surrogate.cost_of_differences",
+    "adapter.summit": "adapter.learners.ground.summit",
+    "adapter.restarts": "adapter.learners.ground.restarts",
+}
+_BLACK_BOX = {
+    "black_box.steps": "black_box.steps",
+    "black_box.uses_surrogate": "black_box.uses_surrogate",
+    "black_box.centre": "black_box.centre",
+    **_metric("black_box.shape", "black_box.shape"),
+    "black_box.tail_weight": "black_box.tail_weight",
+    "black_box.steepness": "black_box.steepness",
+}
+
+
+def _paths(chain: Chain) -> dict[str, str]:
+    adapter = {Warmup: _WARMUP, BatchRule: _BATCH_RULE}.get(type(chain.adapter), _FIXED)
+    return _EVERY_CHAIN | adapter | (_BLACK_BOX if chain.black_box else {})
+
+
+def _from_format_1(old: Values) -> Values:
+    """Format 2 keeps every key of format 1, with its meaning, and adds these."""
+    new: Values = {"walker.extras": np.empty(0)}
+    new |= {"reported_failure": False, "reported_sticking": False}
+    if "adapter.draws" in old:
+        new |= {
+            "adapter.searches": int(bool(old["adapter.draws"] or old["frozen"])),
+            "adapter.unseen": np.empty((0, LOG_COLUMNS)),
+            "adapter.moves_to_update": old["adapter.moves"],
+            "adapter.fit_credit": 0.0,
+            "adapter.summit": math.inf,
+            "adapter.restarts": 0,
+        }
+        for key in ("adapter.window", "adapter.earlier"):
+            rows = np.shape(old[f"{key}.positions"])[0]
+            new |= {f"{key}.logps": np.full(rows, -math.inf), f"{key}.extras": np.empty((rows, 0))}
+    return old | new
+
+
+def current_values(saved: Any, var_names: list[str], sizes: list[int]) -> Values:
+    """The chain of a state of any format, in today's, if it is for these variables."""
     if not isinstance(saved, DirectionalMetropolisState):
         raise TypeError(
             f"Expected the sampling_state of a DirectionalMetropolis; got {type(saved).__name__}."
         )
-    if saved.format_version != FORMAT_VERSION:
+    if saved.format_version not in (1, FORMAT_VERSION):
         raise ValueError(
             f"This sampling_state has format version {saved.format_version}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade pymc-dmh."
+            f"reads up to version {FORMAT_VERSION}. Upgrade pymc-dmh."
         )
-    saved_size = size_of(saved) or sizes[-1]
+    saved_size = size_of(saved.chain) or sizes[-1]
     if saved.var_names != var_names or saved_size not in sizes:
         raise ValueError(
             f"This sampling_state is for {saved.var_names} with {saved_size} parameters, but the "
             f"step samples {var_names} with {sizes[-1]}. Build it with the same model and `vars`."
         )
+    return _from_format_1(saved.chain) if saved.chain and saved.format_version == 1 else saved.chain
 
 
-def _parts(owner: Any) -> tuple[str, ...] | None:
-    return getattr(owner, "saved", None) or getattr(owner, "_fields", None)
+def size_of(values: Values) -> int | None:
+    """The number of parameters, or None before the first draw."""
+    return np.size(values["walker.x"]) if values else None
 
 
-def _leaves(owner: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name in _parts(owner) or ():
-        value = getattr(owner, name)
-        if _parts(value):
-            yield from _leaves(value, f"{prefix}{name}.")
-        elif value is not None:
-            yield prefix + name, value
+def save(chain: Chain) -> Values:
+    return {key: _detached(_read(chain, path.split("."))) for key, path in _paths(chain).items()}
+
+
+def restore(chain: Chain, values: Values) -> None:
+    """Undo `save` on a new chain."""
+    paths = _paths(chain)
+    if set(paths) != set(values):
+        raise ValueError(
+            "This sampling_state comes from a step with another `adapt` or `gradient`. "
+            "Build the step with the options of the one that saved it."
+        )
+    for key, path in paths.items():
+        _written(chain, path.split("."), _detached(values[key]))
 
 
 def _detached(value: Any) -> Any:
@@ -66,28 +168,18 @@ def _detached(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def save(owner: Any) -> Values:
-    """Copy the attributes named in `owner.saved`, and theirs in turn, under dotted keys."""
-    return {key: _detached(value) for key, value in _leaves(owner)}
+def _read(owner: Any, names: list[str]) -> Any:
+    for name in names:
+        owner = owner[name] if isinstance(owner, dict) else getattr(owner, name)
+    return owner
 
 
-def restore(owner: Any, values: Values) -> None:
-    """Undo `save` on a new `owner`."""
-    if {key for key, _ in _leaves(owner)} != set(values):
-        raise ValueError(
-            "This sampling_state comes from a step with another `adapt` or `gradient`. "
-            "Build the step with the options of the one that saved it."
-        )
-    _restored(owner, values, "")
-
-
-def _restored(owner: Any, values: Values, key: str) -> Any:
-    names = _parts(owner)
-    if not names:
-        return None if owner is None else _detached(values[key[:-1]])
-    parts = {name: _restored(getattr(owner, name), values, f"{key}{name}.") for name in names}
+def _written(owner: Any, names: list[str], value: Any) -> Any:
+    """`owner` with `value` at the end of `names`: itself, or a new one if it is a named tuple."""
+    old = _read(owner, names[:1])
+    new = _written(old, names[1:], value) if names[1:] else value
     if isinstance(owner, tuple):
-        return type(owner)(**parts)
-    for name, part in parts.items():
-        setattr(owner, name, part)
+        return owner._replace(**{names[0]: new})  # type: ignore[attr-defined]
+    if new is not old:
+        setattr(owner, names[0], new)
     return owner

@@ -1,5 +1,6 @@
 """PyMC's step protocol."""
 
+import inspect
 import logging
 import warnings
 from collections.abc import Callable, Mapping
@@ -18,8 +19,8 @@ from rich.table import Column
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
-from pymc_dmh.chain.chain import Chain
-from pymc_dmh.kernel.loop import preload
+from pymc_dmh.chain.chain import Chain, Draws
+from pymc_dmh.kernel.walker import preload
 from pymc_dmh.model.layout import Layout
 from pymc_dmh.model.target import Target
 from pymc_dmh.model.variables import (
@@ -37,6 +38,12 @@ _PROGRESS_COLUMNS = {
     "scale": ("Scale", "0.3g"),
     "n_moves": ("Moves", "d"),
 }
+
+_NO_CHAIN = (
+    "This step has made no draw in this process, so its sampling_state holds no tuning. With "
+    "`cores` above 1, pm.sample runs copies of the step. Sample with `cores=1`, or use "
+    "pymc_dmh.sample with `checkpoint`."
+)
 
 
 class DirectionalMetropolis(ArrayStepShared):
@@ -159,7 +166,7 @@ class DirectionalMetropolis(ArrayStepShared):
         self._sizes.append(layout.size)
         # Here, so that forked chains inherit the code and need not each load it.
         if self._target.pointer is not None:
-            preload(self._target.pointer)
+            preload(self._target)
         blas_libraries()
 
     def reset_tuning(self) -> None:
@@ -167,6 +174,8 @@ class DirectionalMetropolis(ArrayStepShared):
         self.tune = True
         self._chain: Chain | None = None
         self._restored = False
+        # The target's version when the chain last evaluated it.
+        self._version = -1
         # Kept so that a remote chain can send them home.
         self._messages: list[str] = []
 
@@ -179,29 +188,45 @@ class DirectionalMetropolis(ArrayStepShared):
         """PyMC 6's form of `set_rng`."""
         self.set_rng(rng)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "DirectionalMetropolis":
+        """A step with a chain of its own. It shares the compiled code, and the model if it can."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _sizes=list(self._sizes), _messages=[])
+        if (model := memo.get(id(self._model))) is not None:
+            by_name = {variable.name: variable for variable in model.value_vars}
+            twin._model, twin.vars = model, [by_name[name] for name in self.var_names]
+            twin._build_target({name: shape for name, _, shape, _ in self._target.layout.parts})
+        twin.sampling_state = self._state()
+        return twin
+
     def _new_chain(self) -> Chain:
-        target = self._target
-        return Chain(target, target.opaque, self._options, self.rng, bool(target.others))
+        return Chain(self._target.posterior, self._options, self.rng)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
+        self._follow(point)
+        draws = self._draw(point, 1)
+        for message in draws.messages:
+            warnings.warn(message, stacklevel=2)
+        self._messages += draws.messages
+        stats = {name: values.item() for name, values in draws.stats.items()}
+        return {**point, **self._target.layout.unravel(draws.x[0])}, [stats]
+
+    def _follow(self, point: PointType) -> None:
+        """Bring the target up to date with the data, and `point`'s shapes and other variables."""
         if not self._target.layout.fits(point):
             self._build_target({name: np.shape(point[name]) for name in self.var_names})
             self._chain = None
-        layout = self._target.layout
+        self._target.condition_on(point, thorough=self._chain is None or self._restored)
+
+    def _draw(self, point: PointType, most: int) -> Draws:
         try:
             with single_blas_thread:
-                chain = self._chain_at(point)
-                stats, messages = chain.draw(self.tune)
+                return self._chain_at(point).draw(self.tune, most)
         except SystemError as error:
             # Numba wraps a Ctrl-C that comes as it calls a Python Op, and PyMC must see it bare.
             if isinstance(error.__cause__, KeyboardInterrupt):
                 raise error.__cause__ from None
             raise
-        for message in messages:
-            warnings.warn(message, stacklevel=2)
-        self._messages += messages
-        return {**point, **layout.unravel(chain.walker.x)}, [stats]
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, StatsType]:
         """`step` for a flat vector in `vars` order, with the other variables in `shared`."""
@@ -211,30 +236,31 @@ class DirectionalMetropolis(ArrayStepShared):
         return RaveledVars(layout.ravel(point).astype(q0.data.dtype), q0.point_map_info), stats
 
     def _chain_at(self, point: PointType) -> Chain:
-        """The chain, with its logp and gradient brought up to date with `point` and the data."""
-        layout = self._target.layout
-        unchecked = self._chain is None or self._restored
-        chain = self._chain or self._new_chain()
-        walker = chain.walker
-        walker.rng = self.rng
+        """The chain, with its logp and gradient brought up to date with `point` and the target."""
+        layout, chain = self._target.layout, self._chain
+        # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
         x = layout.ravel(point)
-        stale = self._target.condition_on(point, force=unchecked)
-        # A float32 model hands back a rounded copy of the chain's own position.
-        if (x == walker.x).all() or (x == layout.ravel(layout.unravel(walker.x))).all():
-            x = walker.x
-        if stale or x is not walker.x:
-            saved_logp = walker.logp
-            if not chain.place(x):
-                self._chain = None
-                raise SamplingError(explain_bad_point(self._model, point))
-            if self._restored and walker.logp == saved_logp:
-                # That only confirmed a restored state, which is no part of the draw.
-                chain.take_evaluations()
-        self._chain, self._restored = chain, False
+        if chain is None:
+            chain = self._new_chain()
+            placed = chain.start(x)
+        else:
+            if chain.walker.rng is not self.rng:
+                chain.walker.use_generator(self.rng)
+            # A float32 model hands back a rounded copy of the chain's own position.
+            if not ((x == chain.x).all() or (x == layout.ravel(layout.unravel(chain.x))).all()):
+                placed = chain.place(x)
+            elif self._restored:
+                placed = chain.is_as_saved() or chain.place(chain.x)
+            else:
+                placed = self._version == self._target.version or chain.place(chain.x)
+        if not placed:
+            self._chain = None
+            failure = chain.walker.failure
+            raise SamplingError(explain_bad_point(self._model, point, failure)) from failure
+        self._chain, self._restored, self._version = chain, False, self._target.version
         return chain
 
-    @property
-    def sampling_state(self) -> state.DirectionalMetropolisState:
+    def _state(self) -> state.DirectionalMetropolisState:
         return state.DirectionalMetropolisState(
             var_names=list(self.var_names),
             rng=get_state_from_generator(self.rng),
@@ -243,14 +269,20 @@ class DirectionalMetropolis(ArrayStepShared):
             chain={} if self._chain is None else state.save(self._chain),
         )
 
+    @property
+    def sampling_state(self) -> state.DirectionalMetropolisState:
+        if self._chain is None and _is_asked_by_the_user():
+            warnings.warn(_NO_CHAIN, stacklevel=2)
+        return self._state()
+
     @sampling_state.setter
     def sampling_state(self, saved: Any) -> None:
-        state.check_compatible(saved, list(self.var_names), self._sizes)
+        values = state.current_values(saved, list(self.var_names), self._sizes)
         chain = None
         # Before each chain PyMC restores the state that it found, which may predate a resizing.
-        if state.size_of(saved) == self._target.layout.size:
+        if state.size_of(values) == self._target.layout.size:
             chain = self._new_chain()
-            state.restore(chain, saved.chain)
+            state.restore(chain, values)
         self._chain, self._restored = chain, True
         self.rng = random_generator_from_state(saved.rng)
         self.tune = saved.tune
@@ -276,3 +308,14 @@ class DirectionalMetropolis(ArrayStepShared):
             }
 
         return (update,)
+
+
+def _is_asked_by_the_user() -> bool:
+    """PyMC's samplers and ours read the state of an unused step on purpose."""
+    frame = inspect.currentframe()
+    relays = (__name__, "pymc.step_methods")
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(relays):
+        frame = frame.f_back
+    return frame is None or not frame.f_globals.get("__name__", "").startswith(
+        ("pymc.", "pymc_dmh.")
+    )

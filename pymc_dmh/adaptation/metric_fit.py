@@ -5,6 +5,7 @@ and a standard normal (Seyboldt, Carlson and Carpenter, 2026). For a Gaussian it
 d + 1 distinct points, wherever they lie.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,16 @@ from pymc_dmh.kernel.metric import (
     whiten_gradients,
     whiten_positions,
 )
+from pymc_dmh.kernel.walker import Point
 
 # "auto" considers a dense metric up to this many parameters.
 MAX_AUTO_DENSE_SIZE = 1000
 MAX_RANK = 32
+# A window's fit is nowhere wider than this many times the variance of its draws.
+MAX_GROWTH = 4.0
 _RIDGE = 1e-9
+# Nanoseconds a move for each parameter and direction: four products with a matrix in the cache.
+_DIRECTION_WORK = 1.0
 # Below this Fisher divergence the diagonal leaves nothing worth a search for directions.
 _NEGLIGIBLE = 1e-3
 
@@ -33,18 +39,35 @@ class Sample(NamedTuple):
     positions: np.ndarray
     gradients: np.ndarray
 
+    @classmethod
+    def of(cls, points: Point) -> "Sample":
+        return cls(points.x, points.gradient)
+
     def centred(self, rows: slice = slice(None)) -> "Sample":
         # The first row comes off first, so that a constant column is exactly zero.
         shifted = (part[rows] - part[rows][0] for part in self)
         return Sample(*(part - part.mean(axis=0) for part in shifted))
 
 
+def fit_work(rows: int, size: int) -> float:
+    """Nanoseconds to find and confirm directions, from timings of the three eigensystems."""
+    span = min(size, 2 * rows)
+    return 5 * span**3 + 600 * span**2 + 0.5 * size * span * (2 * span + rows)
+
+
 def fit_metric(
-    sample: Sample, kind: str, previous: Metric, max_growth: float, validate: bool = True
+    sample: Sample,
+    kind: str,
+    previous: Metric,
+    max_growth: float,
+    rows: int | None = None,
+    move_work: float = math.inf,
+    validate: bool = True,
 ) -> Metric:
     """Fit a metric of `kind`, nowhere wider than `max_growth` times the variance of the draws.
 
-    With `validate`, only the directions that held-out draws confirm are kept.
+    Directions come from `rows` of the sample. With `validate`, only those are kept that held-out
+    draws confirm, and that repay their cost beside the `move_work` of the rest of a move.
     """
     x, gradient = sample.centred()
     size = x.shape[1]
@@ -58,11 +81,14 @@ def fit_metric(
     if kind == "diag" or size == 1 or not _NEGLIGIBLE < divergence * size < np.inf:
         return diagonal_metric(variances)
 
+    if rows is not None and rows < len(x):
+        chosen = np.linspace(0, len(x) - 1, max(rows, 1)).astype(int)
+        scaled = Sample(*(part[chosen] for part in scaled)).centred()
     may_be_dense = kind == "dense" or (kind == "auto" and size <= MAX_AUTO_DENSE_SIZE)
     try:
         rank = size if may_be_dense else MAX_RANK
         if validate and not (kind == "dense" and len(x) > 2 * size):
-            rank = _confirmed_rank(scaled, rank, max_growth)
+            rank = _confirmed_rank(scaled, rank, max_growth, move_work)
         if rank == 0:
             return diagonal_metric(variances)
         directions, eigenvalues = (part[:rank] for part in _eigensystem(scaled, max_growth))
@@ -113,19 +139,27 @@ def _eigensystem(sample: Sample, max_growth: float) -> tuple[np.ndarray, np.ndar
     return directions.T[order], eigenvalues[order]
 
 
-def _confirmed_rank(sample: Sample, max_rank: int, max_growth: float) -> int:
-    """The number of leading directions that most lowers the Fisher divergence of held-out draws."""
+def _confirmed_rank(sample: Sample, max_rank: int, max_growth: float, move_work: float) -> int:
+    """The number of leading directions that held-out draws confirm, and that repay their work."""
     count, size = sample.positions.shape
     held = count // 4
     if held < 2:
         return 0
     # Whole stretches are held out, because neighbouring draws are alike.
     folds = [(slice(-held), slice(-held, None)), (slice(held, None), slice(held))]
-    gains = np.zeros(size + 1)
+    gains, log_variances = np.zeros(size + 1), np.zeros(size + 1)
     for fitted, tested in folds:
         directions, eigenvalues = _eigensystem(sample.centred(fitted), max_growth)
         spread, steepness = (np.mean((part[tested] @ directions.T) ** 2, axis=0) for part in sample)
+        # By how much each direction lowers the Fisher divergence, and how wide it really is.
         gains[1 : len(eigenvalues) + 1] += spread * (1 - 1 / eigenvalues) + steepness * (
             1 - eigenvalues
         )
-    return int(np.argmax(np.cumsum(gains)[: max_rank + 1]))
+        log_variances[: len(eigenvalues)] += np.abs(np.log(spread / steepness)) / 2 / len(folds)
+    confirmed = int(np.argmax(np.cumsum(gains)[: max_rank + 1]))
+    ranks = np.arange(confirmed + 1)
+    work = 1 + _DIRECTION_WORK * size * np.minimum(ranks, size / 2) / move_work
+    # The moves to a draw grow about as the worst variance left over, or its inverse.
+    left_over = np.append(np.nan_to_num(log_variances[:confirmed]), 0.0)
+    moves = np.exp(np.maximum.accumulate(left_over[::-1])[::-1])
+    return confirmed - int(np.argmin((work * moves)[::-1]))

@@ -4,15 +4,50 @@ import math
 
 import numpy as np
 
+from pymc_dmh.adaptation.learner import Learner
+from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.kernel.walker import Walker
+
 # Stored draws should have about this autocorrelation in the slowest coordinate.
 _WANTED_CORRELATION = 0.25
 # Low correlations drown in noise, so the decay is read where it passes this one.
 _MEASURED_CORRELATION = 0.55
+# Ranks are dear, so only this many of the slowest coordinates get them.
+_MAX_COORDINATES = 32
+
+
+class Mixing(Learner):
+    def start(self, found: Found) -> None:
+        self.tuning.mixing_time = 2 / math.sqrt(self.tuning.step_size.step or 1.0)
+
+    def close_window(self, walker: Walker, draws: int) -> None:
+        self.finish()
+
+    def finish(self) -> None:
+        tuning = self.tuning
+        measured = moves_to_forget(tuning.window.points.x, tuning.window.stride)
+        if tuning.problem.conditional:
+            # More moves of this step cannot cure slow mixing between steps.
+            measured = min(measured, 3 / math.sqrt(min(tuning.step_size.step, 1.0) or 1.0))
+        tuning.mixing_time = measured
+
+
+def _slowest(positions: np.ndarray) -> np.ndarray:
+    """The columns whose value or spread changes least from row to row."""
+    series, speeds = positions, []
+    for _ in range(2):
+        series = series - series.mean(axis=0)
+        alike = np.einsum("ij,ij->j", series[1:], series[:-1])
+        speeds.append(-alike / (np.einsum("ij,ij->j", series, series) + 1e-300))
+        series = np.abs(series)
+    return positions[:, np.argsort(np.minimum(*speeds))[:_MAX_COORDINATES]]
 
 
 def moves_to_forget(positions: np.ndarray, stride: int) -> float:
     """The moves between nearly independent draws, from positions `stride` moves apart."""
-    count = len(positions)
+    count, size = positions.shape
+    if size > _MAX_COORDINATES:
+        positions = _slowest(positions)
     # As in ArviZ: ranks cope with heavy tails, and folded ranks show how the spread mixes.
     ranks = np.empty(positions.shape, dtype=np.float32)
     order = np.argsort(positions, axis=0, kind="stable")
@@ -20,7 +55,7 @@ def moves_to_forget(positions: np.ndarray, stride: int) -> float:
     series = np.hstack([ranks, ranks**2])
     variances = series.var(axis=0)
     # The largest correlation that independent rows would show by chance.
-    noise = min(math.sqrt(2 * math.log(series.shape[1]) / count), 0.45)
+    noise = min(math.sqrt(2 * math.log(2 * size) / count), 0.45)
     lag = 1
     while True:
         jumps = np.mean((series[lag:] - series[:-lag]) ** 2, axis=0)

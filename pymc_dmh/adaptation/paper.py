@@ -7,7 +7,7 @@ import numpy as np
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.kernel.loop import MOVED
 from pymc_dmh.kernel.proposal import Kernel
-from pymc_dmh.kernel.walker import Walker
+from pymc_dmh.kernel.walker import Point, Walker
 
 # The optimal acceptance rates in high dimension.
 _RANDOM_WALK_ACCEPT = 0.234
@@ -18,8 +18,6 @@ _FAR_FROM_TARGET = 0.15
 
 
 class NoAdaptation:
-    saved: tuple[str, ...] = ("scale",)
-
     def __init__(self, options: Options, size: int) -> None:
         self._options = options
         self.metric = options.first_metric(size)
@@ -36,8 +34,9 @@ class NoAdaptation:
             self.scale, langevin if drift is None else drift, self._options.stretch or 1.0
         )
 
-    def tuning_draw(self, walker: Walker) -> None:
-        walker.move(self.kernel, self.metric, self.moves)
+    def tuning_draws(self, walker: Walker, most: int) -> Point:
+        ends = np.arange(self.moves, most * self.moves + 1, self.moves)
+        return walker.move(self.kernel, self.metric, most * self.moves, ends)[1]
 
     def finish(self, walker: Walker) -> list[str]:
         return []
@@ -50,8 +49,6 @@ def log_scale_step(batch: int) -> float:
 
 class BatchRule(NoAdaptation):
     """After each batch of moves, log σ goes up by δ(b) if enough were accepted, else down."""
-
-    saved = ("scale", "batches", "batch_moves", "batch_accepted", "recent_moves", "recent_accepted")
 
     def __init__(self, options: Options, size: int) -> None:
         super().__init__(options, size)
@@ -66,13 +63,14 @@ class BatchRule(NoAdaptation):
         bound = self._options.max_log_scale
         self.scale = math.exp(min(max(log_scale, -bound), bound))
 
-    def tuning_draw(self, walker: Walker) -> None:
+    def tuning_draws(self, walker: Walker, most: int) -> Point:
         remaining = self.moves
         while remaining:
             count = min(remaining, self._options.batch_size - self.batch_moves)
-            log = walker.move(self.kernel, self.metric, count)
+            log, last = walker.move(self.kernel, self.metric, count, np.array([count]))
             self._add(count, int(np.count_nonzero(log[:, MOVED])))
             remaining -= count
+        return last
 
     def _add(self, moves: int, accepted: int) -> None:
         decay = math.exp(-moves / _MEMORY)

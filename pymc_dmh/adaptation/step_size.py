@@ -16,10 +16,14 @@ from pymc_dmh.kernel.proposal import Kernel
 _TARGET_ACCEPT = 0.85
 # With a surrogate the error grows as in a random walk, and so a lower rate is best.
 _SURROGATE_ACCEPT = 0.6
+# The next three measured best on hierarchies: the most moves to shorten, the noise forgotten for
+# each unit of σ travelled, and the share of gradients that the drift follows in full.
 _SHORT_SHARE = 0.1
 _FRICTION = 0.2
 _STEEP_QUANTILE = 0.85
-_MIN_LOG_STEP = math.log(1e-8)
+MIN_STEP = 1e-8
+# Acceptance changes by about 0.2 for each unit of log t, so a larger gain could overshoot.
+_MAX_GAIN = 2.5
 
 
 def matched_scale(step: float) -> float:
@@ -28,8 +32,6 @@ def matched_scale(step: float) -> float:
 
 
 class StepSize:
-    saved = ("log_step", "moves", "variance", "steep_norm")
-
     def __init__(self, options: Options) -> None:
         self._options = options
         self.log_step = 0.0
@@ -38,6 +40,10 @@ class StepSize:
         self.variance = 1.0
         # The norm of the whitened gradient that few draws exceed.
         self.steep_norm = math.inf
+
+    def restart(self, step: float) -> None:
+        # A search that ended in a run of rejections understates the step.
+        self.log_step, self.moves = math.log(max(step, 1e-3)), 0
 
     @property
     def step(self) -> float:
@@ -95,9 +101,9 @@ class StepSize:
             outside = np.count_nonzero(log[:, LOG_RATIO] == -math.inf) / moves
             acceptance += outside * max(0.0, 2 * target - 1)
         self.moves += moves
-        gain = min(1.0, 2 * moves / (self.moves + 10) ** 0.65)
+        gain = min(_MAX_GAIN, 2 * moves / (self.moves + 10) ** 0.65)
         log_step = self.log_step + gain * (acceptance - target)
         free = self._options.target_accept or self._options.drift is not None
-        lowest = max(_MIN_LOG_STEP, math.log(self._held_step or 1e-300))
+        lowest = max(math.log(MIN_STEP), math.log(self._held_step or 1e-300))
         # A little room above t = 1 keeps noise from pulling a good step below it.
         self.log_step = min(max(log_step, lowest), 5.0 if free else 0.3)

@@ -2,40 +2,32 @@
 
 import numpy as np
 
-from pymc_dmh.kernel.walker import Walker
+from pymc_dmh.kernel.walker import Point, joined
 
 
 class Window:
-    """Positions and gradients, one row every `stride` moves."""
+    """One point every `stride` moves."""
 
-    saved = ("positions", "gradients", "stride", "moves_to_row")
-
-    def __init__(self, size: int, stride: int = 1) -> None:
+    def __init__(self, points: Point, stride: int = 1) -> None:
         self.stride = self.moves_to_row = stride
-        self._size = size
-        self._positions: list[np.ndarray] = []
-        self._gradients: list[np.ndarray] = []
+        self._parts = [points]
 
-    def add(self, walker: Walker, moves: int) -> None:
-        """Count `moves`, which must not pass `moves_to_row`, and keep a row if one is due."""
-        self.moves_to_row -= moves
-        if self.moves_to_row == 0:
-            self._positions.append(walker.x)
-            self._gradients.append(walker.gradient)
-            self.moves_to_row = self.stride
+    def marks(self, moves: int) -> np.ndarray:
+        """After which of the next `moves` a point is due."""
+        return np.arange(self.moves_to_row, moves + 1, self.stride)
 
-    @property
-    def positions(self) -> np.ndarray:
-        return np.array(self._positions).reshape(-1, self._size)
-
-    @positions.setter
-    def positions(self, rows: np.ndarray) -> None:
-        self._positions = list(rows)
+    def add(self, points: Point, moves: int) -> None:
+        """Count `moves`, and keep the points at their `marks`."""
+        self.moves_to_row = (self.moves_to_row - moves - 1) % self.stride + 1
+        if len(points.x):
+            self._parts.append(points)
 
     @property
-    def gradients(self) -> np.ndarray:
-        return np.array(self._gradients).reshape(-1, self._size)
+    def points(self) -> Point:
+        if len(self._parts) > 1:
+            self._parts = [joined(*self._parts)]
+        return self._parts[0]
 
-    @gradients.setter
-    def gradients(self, rows: np.ndarray) -> None:
-        self._gradients = list(rows)
+    @points.setter
+    def points(self, points: Point) -> None:
+        self._parts = [points]

@@ -1,5 +1,6 @@
 """Reads draws from ArviZ 0.x, ArviZ 1.x, xarray or NumPy containers."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,20 @@ def group(data: Any, name: str) -> xr.Dataset | None:
     if isinstance(data, xr.DataTree):
         return data[name].to_dataset() if name in data.children else None
     return getattr(data, name, None) if has_groups(data) else None
+
+
+def sampler_stats(data: Any, name: str) -> xr.Dataset:
+    """A group of statistics under their plain names, or an empty one.
+
+    ZarrTrace stores them as `sampler_0__scale` and so on. Those of several steps get one more
+    dimension, as in PyMC's own trace.
+    """
+    stats = group(data, name) or xr.Dataset()
+    by_name: dict[str, list[xr.DataArray]] = {}
+    for key, values in stats.data_vars.items():
+        if match := re.fullmatch(r"sampler_\d+__(.+)", str(key)):
+            by_name.setdefault(match[1], []).append(values)
+    return stats.assign({key: xr.concat(parts, f"{key}_step") for key, parts in by_name.items()})
 
 
 def posterior_draws(data: Any, var_names: VarNames, min_draws: int) -> xr.Dataset:

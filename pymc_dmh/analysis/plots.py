@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import approx_fprime
 
 from pymc_dmh.analysis.diagnostics import MIN_DRAWS, autocorrelation
-from pymc_dmh.analysis.draws import VarNames, components, group, is_named_results, posterior_draws
+from pymc_dmh.analysis.draws import (
+    VarNames,
+    components,
+    is_named_results,
+    posterior_draws,
+    sampler_stats,
+)
 from pymc_dmh.base.checks import checked_count, checked_number
 
 # Matplotlib would read a $ in a user's name as mathematics.
@@ -98,8 +104,8 @@ def plot_tuning(idata: Any, *, batch_size: int = 20, axes: Any = None) -> np.nda
     `idata` must come from ``pm.sample(discard_tuned_samples=False)``. Each point is a mean over
     `batch_size` tuning draws.
     """
-    stats = group(idata, "warmup_sample_stats")
-    if stats is None or "scale" not in stats:
+    stats = sampler_stats(idata, "warmup_sample_stats")
+    if "scale" not in stats:
         raise ValueError(
             "This result holds no tuning history of DirectionalMetropolis. Sample with "
             "`discard_tuned_samples=False` and `tune` above 0."

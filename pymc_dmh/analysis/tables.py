@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_dmh.analysis.diagnostics import MIN_DRAWS, TooFewBatches, iact, msjd, multi_ess
 from pymc_dmh.analysis.draws import (
@@ -17,6 +16,7 @@ from pymc_dmh.analysis.draws import (
     is_named_results,
     never_moved,
     posterior_draws,
+    sampler_stats,
 )
 
 # Ours and PyMC's NUTS; nutpie; PyMC's Metropolis samplers.
@@ -73,9 +73,7 @@ def _scores(name: str, result: Any, var_names: VarNames) -> dict[str, float]:
     except TooFewBatches as error:
         warnings.warn(f"{name}: {error}", stacklevel=3)
         multivariate = math.nan
-    stats, warmup = (
-        group(result, g) or xr.Dataset() for g in ("sample_stats", "warmup_sample_stats")
-    )
+    stats, warmup = (sampler_stats(result, g) for g in ("sample_stats", "warmup_sample_stats"))
     rates = [float(stats[key].mean()) for key in _ACCEPTANCE_NAMES if key in stats]
     gradients = sum(float(part["n_steps"].sum()) for part in (stats, warmup) if "n_steps" in part)
     seconds = (stats.attrs | draws.attrs).get("sampling_time")

@@ -1,85 +1,144 @@
-"""One chain: turns a position into the next draw and its statistics. It knows nothing of PyMC."""
+"""One chain: turns a position into the next draws and their statistics."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dmh.adaptation.adapter import start_adapter
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.adaptation.problem import Problem
+from pymc_dmh.adaptation.start.scatter import find_finite
+from pymc_dmh.chain import messages
 from pymc_dmh.chain.sticking import StickingWatch
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
-from pymc_dmh.kernel.loop import LOST_TO_GRADIENT, PROBABILITY
-from pymc_dmh.kernel.walker import Density, Walker
+from pymc_dmh.kernel.loop import LOG_COLUMNS, LOST_TO_GRADIENT, PROBABILITY
+from pymc_dmh.kernel.walker import Density, Point, Walker
 
-_LOST_TO_GRADIENT = (
-    "DirectionalMetropolis rejected a proposal whose logp is finite because its gradient is not. "
-    "If that holds over a region, the draws leave the region out. Look for a `switch` whose unused "
-    'branch is NaN, or pass gradient="numeric".'
-)
+# The most numbers that one batch of draws may hold, in its points or in its log.
+_MAX_BATCH = 2**20
+# A solver that remembers its last call can differ by this much, which no draw would show.
+_TOLERATED_NOISE = 1e-3
+
+
+class Posterior(NamedTuple):
+    """What a chain is told of the model."""
+
+    density: Density
+    # The coordinates that `density` has no gradient for.
+    opaque: np.ndarray
+    work: float = 0.0
+    conditional: bool = False
+
+
+class Draws(NamedTuple):
+    """Rows of draws, and a value of each statistic for each."""
+
+    x: np.ndarray
+    stats: dict[str, np.ndarray]
+    messages: list[str]
 
 
 class Chain:
-    saved = ("walker", "adapter", "black_box", "watch", "frozen", "reported_gradient")
-
-    def __init__(
-        self,
-        density: Density,
-        opaque: np.ndarray,
-        options: Options,
-        rng: np.random.Generator,
-        conditional: bool,
-    ) -> None:
-        """`opaque` marks the coordinates that `density` has no gradient for.
-
-        A chain is `conditional` if other steps move other variables between its draws.
-        """
+    def __init__(self, posterior: Posterior, options: Options, rng: np.random.Generator) -> None:
+        density, opaque = posterior.density, posterior.opaque
+        self._searches = options.adapt == "auto"
         self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
-        self.walker = Walker(self.black_box or density, rng, opaque.size)
-        self.adapter = start_adapter(options, opaque.size, conditional, self.black_box)
+        problem = Problem(opaque.size, posterior.work, posterior.conditional, self.black_box)
+        self.walker = Walker(self.black_box or density, rng, opaque.size, problem.extras)
+        self.adapter = start_adapter(options, problem)
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
         self.watch = StickingWatch()
         self.frozen = False
-        self.reported_gradient = False
+        self.reported_gradient = self.reported_failure = self.reported_sticking = False
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.walker.x
+
+    def start(self, x: np.ndarray) -> bool:
+        """Begin at `x`, or near it if tuning may search. Says whether logp is finite there."""
+        walker = self.walker
+        walker.noise = walker.rng.standard_normal(x.size)
+        if not self.place(x):
+            with np.errstate(all="ignore"):
+                if not (self._searches and find_finite(walker)):
+                    return False
+        # Python code can draw random numbers that the graph does not show.
+        if walker.density.pointer is None:
+            again = walker.evaluate(walker.x).logp
+            if not math.isclose(again, walker.logp, rel_tol=1e-6, abs_tol=_TOLERATED_NOISE):
+                raise ValueError(messages.noisy_function(walker.logp, again))
+        return True
 
     def place(self, x: np.ndarray) -> bool:
         """Evaluate the density afresh at `x`, and say whether logp is finite there."""
-        walker = self.walker
-        if walker.logp == -math.inf:
-            walker.noise = walker.rng.standard_normal(x.size)
-        walker.place(x, *walker.evaluate(x))
-        return math.isfinite(walker.logp)
+        self.walker.place(self.walker.evaluate(x))
+        return math.isfinite(self.walker.logp)
 
-    def draw(self, tune: bool) -> tuple[dict[str, Any], list[str]]:
-        """Make the moves of one draw. Returns its statistics and any messages for the user."""
+    def is_as_saved(self) -> bool:
+        """Whether the density still gives a restored chain's logp. No draw pays for the check."""
+        logp = self.walker.evaluate(self.walker.x).logp
+        self.take_evaluations()
+        return math.isclose(logp, self.walker.logp, rel_tol=1e-12, abs_tol=1e-9)
+
+    def draw(self, tune: bool, most: int = 1) -> Draws:
+        """Make at least one draw and at most `most`. The draws do not depend on `most`."""
         walker, adapter = self.walker, self.adapter
-        messages = []
+        said = []
         if not tune and not self.frozen:
-            messages += adapter.finish(walker)
-            self.frozen = True
+            said += adapter.finish(walker)
+            self.frozen, walker.failure = True, None
             walker.forget_log()
-        kernel = adapter.kernel
+        kernel, moves, before = adapter.kernel, adapter.moves, self.take_evaluations()
+        width = max(2 * walker.size + walker.extras, LOG_COLUMNS * moves)
+        # A black box's calls vary from move to move, and are counted for each draw.
+        most = 1 if self.black_box else max(1, min(most, _MAX_BATCH // width))
         if self.frozen:
-            walker.move(kernel, adapter.metric, adapter.moves)
+            ends = np.arange(moves, most * moves + 1, moves)
+            _, points = walker.move(kernel, adapter.metric, most * moves, ends)
         else:
-            adapter.tuning_draw(walker)
-        log = walker.take_log()
-        totals = log.sum(axis=0)
-        if self.frozen and totals[LOST_TO_GRADIENT] and not self.reported_gradient:
-            self.reported_gradient = True
-            messages.append(_LOST_TO_GRADIENT)
+            points = adapter.tuning_draws(walker, most)
+        count = len(points.x)
+        log = walker.take_log().reshape(count, -1, LOG_COLUMNS)
+        moves = log.shape[1]
+        steps = np.full(count, moves)
+        steps[0] += before
+        # Tuning learns at the end of a batch, and searches only in a batch of one draw.
+        steps[-1] += self.take_evaluations() - count * moves
+        x, logp = self._as_given(points)
         stats = {
-            "acceptance_rate": float(totals[PROBABILITY]) / len(log),
-            "lp": walker.logp,
-            "scale": kernel.scale,
-            "drift": kernel.drift,
-            "stretch": kernel.stretch,
-            "diverging": self.watch.is_stuck(log),
-            "n_steps": self.take_evaluations(),
-            "n_moves": len(log),
+            # A copy is summed in the same order whatever the number of draws.
+            "acceptance_rate": log[:, :, PROBABILITY].copy().sum(axis=1) / moves,
+            "lp": logp,
+            "scale": np.full(count, kernel.scale),
+            "drift": np.full(count, kernel.drift),
+            "stretch": np.full(count, kernel.stretch),
+            "diverging": self.watch.stuck_draws(log),
+            "n_steps": steps,
+            "n_moves": np.full(count, moves),
         }
-        return stats, messages
+        if self.frozen:
+            said += self._news(log, stats["diverging"])
+        return Draws(x, stats, said)
+
+    def _as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
+        return points.x, points.logp
+
+    def _news(self, log: np.ndarray, stuck: np.ndarray) -> list[str]:
+        """What the user should know of these kept draws, and has not been told."""
+        said = []
+        if not self.reported_gradient and log[:, :, LOST_TO_GRADIENT].any():
+            self.reported_gradient = True
+            said.append(messages.LOST_TO_GRADIENT)
+        if not self.reported_failure and self.walker.failure is not None:
+            self.reported_failure = True
+            said.append(messages.numerical_failure(self.walker.failure))
+        if not self.reported_sticking and stuck.any():
+            self.reported_sticking = True
+            said.append(messages.STUCK)
+        return said
 
     def take_evaluations(self) -> int:
         """The number of evaluations of the model since this was last asked."""

@@ -32,7 +32,6 @@ class BlackBoxDensity:
     fitted multivariate Student-t, the surrogate, is free.
     """
 
-    saved = ("steps", "uses_surrogate", "centre", "shape", "tail_weight", "steepness")
     pointer = None
 
     def __init__(self, density: Density, opaque: np.ndarray) -> None:
@@ -98,6 +97,8 @@ class BlackBoxDensity:
 
     def _opaque_part(self, shape: Metric, slopes: np.ndarray) -> np.ndarray:
         """Whitened gradients, less the coordinates that the model supplies itself."""
+        if len(self.indices) == self.steps.size:
+            return slopes
         gradients = np.zeros_like(slopes)
         for row, slope in zip(gradients, slopes, strict=True):
             row[self.indices] = gradient_from_whitened(shape, slope)[self.indices]

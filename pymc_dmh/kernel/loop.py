@@ -1,18 +1,20 @@
 """Runs moves: one function, either compiled or interpreted.
 
 The compiled loop reaches the model through an address, so it is the same for every model and comes
-from the disk cache. The interpreted loop takes any callable.
+from the disk cache. The interpreted loop takes any callable. All that changes is in the arrays of
+a `Run`, so a run can go on after an exception.
+
+A point is one row: logp, x, the gradient, and whatever else the density reports.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic, overload
 
-from pymc_dmh.base.jit import jit
-from pymc_dmh.kernel.metric import Metric, colour, diagonal_metric, whiten_gradient
+from pymc_dmh.base.jit import jit, jitable
+from pymc_dmh.kernel.addresses import call
+from pymc_dmh.kernel.metric import Metric, colour_into, whiten_gradient_into
 from pymc_dmh.kernel.proposal import (
     Kernel,
     heading_of,
@@ -21,9 +23,8 @@ from pymc_dmh.kernel.proposal import (
     reverse_move,
     shorten,
 )
-
-# logp = density(x, table, gradient), which fills `gradient`; `table` locates the model's data.
-DENSITY_SIGNATURE = types.float64(types.float64[::1], types.int64[::1], types.float64[::1])
+from pymc_dmh.kernel.randomness import Source, fill_normal, uniform
+from pymc_dmh.kernel.vectors import all_finite, combine, differ, rescale
 
 # The columns of the log, which has a row for each move.
 LOG_COLUMNS = 9
@@ -39,99 +40,89 @@ LOG_COLUMNS = 9
     REVERSE_NOISE_ALONG,
 ) = range(LOG_COLUMNS)
 
+# The entries of `Run.counts`.
+MOVES_MADE, POINTS_KEPT, STAY = range(3)
+WORK_ROWS = 6
+
 # A proposal whose logp is this far below the current one would be rejected anyway.
 _HOPELESS = -10.0
 
 
-@intrinsic
-def _call_address(typing_context: Any, address: Any, x: Any, table: Any, gradient: Any) -> Any:
-    """Call with Numba's own convention, which passes exceptions on. A C call would drop them."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention = context.call_conv
-        returns, takes = DENSITY_SIGNATURE.return_type, DENSITY_SIGNATURE.args
-        function_type = convention.get_function_type(returns, takes)
-        function = builder.inttoptr(arguments[0], function_type.as_pointer())
-        status, logp = convention.call_function(builder, function, returns, takes, arguments[1:])
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return logp
-
-    return types.float64(address, *DENSITY_SIGNATURE.args), generate
+class Run(NamedTuple):
+    point: np.ndarray
+    noise: np.ndarray
+    counts: np.ndarray
+    # Zeros, with a row for each move to make.
+    log: np.ndarray
+    # The counts of moves after which to copy the point to a row of `kept`, in rising order.
+    marks: np.ndarray
+    kept: np.ndarray
+    proposal: np.ndarray
+    work: np.ndarray
+    # Another thread sets its one entry to stop the run.
+    halt: np.ndarray
 
 
-def _evaluate(density: Any, x: Any, gradient: Any) -> Any:
-    return density(x, gradient)
-
-
-@overload(_evaluate)
-def _evaluate_by_address(density: Any, x: Any, gradient: Any) -> Any:
-    def call(density: Any, x: Any, gradient: Any) -> Any:
-        return _call_address(density[0], x, density[1], gradient)  # type: ignore[call-arg]
-
-    return call
+@jitable
+def end_move(run: Run) -> None:
+    counts = run.counts
+    row = run.log[counts[MOVES_MADE]]
+    # An accepted move keeps its direction and a rejected one turns back.
+    rescale(-1.0, run.noise, run.noise)
+    counts[STAY] = 0 if row[MOVED] else counts[STAY] + 1
+    row[STAYED_FOR] = counts[STAY]
+    counts[MOVES_MADE] += 1
+    if (
+        counts[POINTS_KEPT] < run.marks.size
+        and run.marks[counts[POINTS_KEPT]] == counts[MOVES_MADE]
+    ):
+        rescale(1.0, run.point, run.kept[counts[POINTS_KEPT]])
+        counts[POINTS_KEPT] += 1
 
 
 def interpreted_moves(
-    density: Any,
-    kernel: Kernel,
-    metric: Metric,
-    x: np.ndarray,
-    logp: float,
-    gradient: np.ndarray,
-    noise: np.ndarray,
-    stayed_for: float,
-    normals: np.ndarray,
-    uniforms: np.ndarray,
-    log: np.ndarray,
-    end: np.ndarray,
-) -> float:
-    """Make a move for each row of `normals`.
+    density: Any, kernel: Kernel, metric: Metric, source: Source, run: Run
+) -> None:
+    """Make the moves that `run` still lacks."""
+    point, proposal, noise, size = run.point, run.proposal, run.noise, run.noise.size
+    x, gradient = point[1 : 1 + size], point[1 + size : 1 + 2 * size]
+    y, y_gradient = proposal[1 : 1 + size], proposal[1 + size : 1 + 2 * size]
+    jump, back, unit, spare, fresh = run.work[0], run.work[1], run.work[2], run.work[3], run.work[4]
+    scratch = run.work[4:].reshape(-1)
 
-    Returns the new logp, and puts the new x, gradient and noise in the rows of `end`.
-    """
-    here = heading_of(whiten_gradient(metric, gradient))
-    for move in range(len(normals)):
-        current = shorten(kernel, uniforms[move, 0])
-        noise = refresh(current, noise, normals[move])
-        jump = jump_from_noise(current, here, noise)
-        y = x + colour(metric, jump)
-        y_gradient = np.empty_like(y)
-        y_logp = _evaluate(density, y, y_gradient) if np.isfinite(y).all() else -math.inf
+    whiten_gradient_into(metric, gradient, scratch, unit)
+    here = heading_of(unit)
+    while run.counts[MOVES_MADE] < len(run.log) and not run.halt[0]:
+        current, threshold = shorten(kernel, uniform(source)), uniform(source)
+        fill_normal(source, fresh)
+        refresh(current, noise, fresh)
+        jump_from_noise(current, here, noise, jump)
+        colour_into(metric, jump, scratch, y)
+        combine(1.0, x, 1.0, y, y)
 
-        row = log[move]
+        row = run.log[run.counts[MOVES_MADE]]
         row[LOG_RATIO] = -math.inf
         row[NOISE_ALONG] = here.unit @ noise
-        there, back = here, noise
-        if math.isfinite(y_logp) and np.isfinite(y_gradient).all():
-            there = heading_of(whiten_gradient(metric, y_gradient))
-            back, hastings = reverse_move(current, here, there, noise, jump)
+        proposal[0] = call(density, y, proposal[1 + size :]) if all_finite(y) else -math.inf
+        change = proposal[0] - point[0]
+        if math.isfinite(proposal[0]) and all_finite(y_gradient):
+            whiten_gradient_into(metric, y_gradient, scratch, spare)
+            there = heading_of(spare)
+            hastings = reverse_move(current, here, there, noise, jump, back)
             if math.isfinite(hastings):
-                row[LOG_RATIO] = y_logp - logp + hastings
-                row[LOGP_CHANGE] = y_logp - logp
+                row[LOG_RATIO] = change + hastings
+                row[LOGP_CHANGE] = change
                 row[SQUARED_JUMP] = jump @ jump
                 row[REVERSE_NOISE_ALONG] = there.unit @ back
-        elif _HOPELESS < y_logp - logp < math.inf:
+                row[PROBABILITY] = math.exp(min(row[LOG_RATIO], 0.0))
+            if threshold < row[PROBABILITY]:
+                row[MOVED] = 1.0 if differ(x, y) else 0.0
+                rescale(1.0, proposal, point)
+                rescale(1.0, back, noise)
+                here, spare = there, here.unit
+        elif _HOPELESS < change < math.inf:
             row[LOST_TO_GRADIENT] = 1.0
-        row[PROBABILITY] = math.exp(min(row[LOG_RATIO], 0.0))
-
-        if uniforms[move, 1] < row[PROBABILITY]:
-            row[MOVED] = 1.0 if (y != x).any() else 0.0
-            x, logp, gradient, here, noise = y, y_logp, y_gradient, there, back
-        # An accepted move keeps its direction and a rejected one turns back.
-        noise = -noise
-        stayed_for = 0.0 if row[MOVED] else stayed_for + 1
-        row[STAYED_FOR] = stayed_for
-    end[0], end[1], end[2] = x, gradient, noise
-    return logp
+        end_move(run)
 
 
 compiled_moves = jit(interpreted_moves)
-
-
-def preload(pointer: tuple[int, np.ndarray]) -> None:
-    """Compile the loop, or load it from disk, by making no moves."""
-    zero = np.zeros(1)
-    start = (Kernel(1.0, 1.0, 1.0), diagonal_metric(np.ones(1)), zero, 0.0, zero, zero, 0.0)
-    no_rows = [np.zeros((0, width)) for width in (1, 2, LOG_COLUMNS)]
-    compiled_moves(pointer, *start, *no_rows, np.zeros((3, 1)))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_dmh.base.jit import jitable
+from pymc_dmh.kernel.vectors import combine, multiply
 
 # A dense metric costs O(d²) a move and O(d³) a fit.
 MAX_DENSE_SIZE = 2000
@@ -45,27 +46,65 @@ def dense_metric(covariance: np.ndarray) -> Metric:
     return diagonal._replace(cholesky=np.ascontiguousarray(np.linalg.cholesky(correlation)))
 
 
-@jitable
-def _apply_directions(metric: Metric, vector: np.ndarray) -> np.ndarray:
-    if metric.gains.size == 0:
-        return vector
-    return vector + (metric.gains * (metric.directions @ vector)) @ metric.directions
+def check_metric(metric: Metric, size: int) -> None:
+    scales, directions, gains, cholesky = (part.shape for part in metric)
+    fits = (scales, directions) == ((size,), (*gains, size)) and len(directions) == 2
+    if not (fits and gains[0] <= size and cholesky in ((0, size), (size, size))):
+        raise ValueError(f"The metric is not for {size} parameters.")
 
 
 @jitable
-def colour(metric: Metric, whitened: np.ndarray) -> np.ndarray:
+def _apply_directions(metric: Metric, v: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
+    along = scratch[: metric.gains.size]
+    np.dot(metric.directions, v, along)
+    multiply(metric.gains, along, along)
+    np.dot(along, metric.directions, out)
+    combine(1.0, v, 1.0, out, out)
+
+
+@jitable
+def colour_into(metric: Metric, v: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
     """L v: a whitened jump in the model's coordinates."""
     if metric.cholesky.size:
-        return metric.scales * (metric.cholesky @ whitened)
-    return metric.scales * _apply_directions(metric, whitened)
+        np.dot(metric.cholesky, v, out)
+    elif metric.gains.size:
+        _apply_directions(metric, v, scratch, out)
+    multiply(metric.scales, out if metric.cholesky.size or metric.gains.size else v, out)
 
 
 @jitable
-def whiten_gradient(metric: Metric, gradient: np.ndarray) -> np.ndarray:
-    """Lᵀ g: a gradient in whitened coordinates."""
+def whiten_gradient_into(
+    metric: Metric, gradient: np.ndarray, scratch: np.ndarray, out: np.ndarray
+) -> None:
+    """Lᵀ g: a gradient in whitened coordinates. `scratch` is twice as long as the others."""
+    scaled = scratch[out.size :] if metric.cholesky.size or metric.gains.size else out
+    multiply(metric.scales, gradient, scaled)
     if metric.cholesky.size:
-        return (metric.scales * gradient) @ metric.cholesky
-    return _apply_directions(metric, metric.scales * gradient)
+        np.dot(scaled, metric.cholesky, out)
+    elif metric.gains.size:
+        _apply_directions(metric, scaled, scratch, out)
+
+
+def colour(metric: Metric, whitened: np.ndarray) -> np.ndarray:
+    out = np.empty(whitened.size)
+    colour_into(metric, np.ascontiguousarray(whitened), np.empty(whitened.size), out)
+    return out
+
+
+def whiten_gradients(metric: Metric, rows: np.ndarray) -> np.ndarray:
+    """Lᵀ g for one gradient, or for many rows at once."""
+    scaled = rows * metric.scales
+    if metric.cholesky.size:
+        return scaled @ metric.cholesky
+    if metric.gains.size:
+        scaled += (scaled @ metric.directions.T * metric.gains) @ metric.directions
+    return scaled
+
+
+def log_volume(metric: Metric) -> float:
+    """log |L|."""
+    parts = (metric.scales, 1 + metric.gains, metric.cholesky.diagonal())
+    return float(sum(np.log(part).sum() for part in parts))
 
 
 def _undo_directions(metric: Metric, rows: np.ndarray) -> np.ndarray:
@@ -82,12 +121,7 @@ def whiten_positions(metric: Metric, rows: np.ndarray) -> np.ndarray:
 
 
 def gradient_from_whitened(metric: Metric, whitened: np.ndarray) -> np.ndarray:
-    """L⁻ᵀ w: the inverse of `whiten_gradient`."""
+    """L⁻ᵀ w: the inverse of `whiten_gradients`."""
     if metric.cholesky.size:
         return solve_triangular(metric.cholesky.T, whitened, check_finite=False) / metric.scales
     return _undo_directions(metric, whitened) / metric.scales
-
-
-def whiten_gradients(metric: Metric, rows: np.ndarray) -> np.ndarray:
-    """Lᵀ g for each row."""
-    return np.array([whiten_gradient(metric, row) for row in rows])

@@ -5,6 +5,7 @@ Everything here is in whitened coordinates. With w the gradient and u = w/‖w�
     δ = h w + σ (z + (√s − 1)(uᵀz) u),   z ~ N(0, I),
 
 so δ ~ N(h w, σ²(I + (s − 1) uuᵀ)): the paper's Lemma 1, with the scale σ put in.
+A function that makes a vector writes it into its last argument.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dmh.base.jit import jitable
+from pymc_dmh.kernel.vectors import all_finite, combine, largest, rescale
 
 # A shortened move has a drift between e^-4 of the full one and the full one.
 _LOG_SHORTEST = -4.0
@@ -41,13 +43,18 @@ class Heading(NamedTuple):
 
 @jitable
 def heading_of(gradient: np.ndarray) -> Heading:
-    largest = np.abs(gradient).max()
-    if not 0 < largest < math.inf:
-        return Heading(0.0, np.zeros_like(gradient))
-    # Squaring the gradient itself could overflow or underflow.
-    scaled = gradient / largest
-    length = math.sqrt(scaled @ scaled)
-    return Heading(largest * length, scaled / length)
+    """Turns `gradient` itself into the unit vector."""
+    size, square = 1.0, gradient @ gradient
+    if not 1e-280 < square < 1e280:
+        # The square overflowed or underflowed.
+        size = largest(gradient)
+        if not (size > 1e-300 and all_finite(gradient)):
+            gradient.fill(0.0)
+            return Heading(0.0, gradient)
+        rescale(1 / size, gradient, gradient)
+        square = gradient @ gradient
+    rescale(1 / math.sqrt(square), gradient, gradient)
+    return Heading(size * math.sqrt(square), gradient)
 
 
 @jitable
@@ -65,9 +72,9 @@ def shorten(kernel: Kernel, uniform: float) -> Kernel:
 
 
 @jitable
-def refresh(kernel: Kernel, noise: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-    """The next move's z, which is N(0, I) if `noise` and `fresh` are."""
-    return kernel.persistence * noise + math.sqrt(1 - kernel.persistence**2) * fresh
+def refresh(kernel: Kernel, noise: np.ndarray, fresh: np.ndarray) -> None:
+    """Turn `noise` into the next move's z, which is N(0, I) if `noise` and `fresh` are."""
+    combine(kernel.persistence, noise, math.sqrt(1 - kernel.persistence**2), fresh, noise)
 
 
 @jitable
@@ -76,18 +83,18 @@ def _drift_length(kernel: Kernel, heading: Heading) -> float:
 
 
 @jitable
-def jump_from_noise(kernel: Kernel, heading: Heading, noise: np.ndarray) -> np.ndarray:
+def jump_from_noise(kernel: Kernel, heading: Heading, noise: np.ndarray, jump: np.ndarray) -> None:
     """δ for a given z."""
     stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * (heading.unit @ noise)
-    return kernel.scale * noise + (_drift_length(kernel, heading) + stretched) * heading.unit
+    combine(kernel.scale, noise, _drift_length(kernel, heading) + stretched, heading.unit, jump)
 
 
 @jitable
-def noise_from_jump(kernel: Kernel, heading: Heading, jump: np.ndarray) -> np.ndarray:
+def noise_from_jump(kernel: Kernel, heading: Heading, jump: np.ndarray, noise: np.ndarray) -> None:
     """z for a given δ: the inverse of `jump_from_noise`."""
-    residual = (jump - _drift_length(kernel, heading) * heading.unit) / kernel.scale
-    along = (1 / math.sqrt(kernel.stretch) - 1) * (heading.unit @ residual)
-    return residual + along * heading.unit
+    drift = _drift_length(kernel, heading)
+    along = (1 / math.sqrt(kernel.stretch) - 1) * (heading.unit @ jump - drift)
+    combine(1 / kernel.scale, jump, (along - drift) / kernel.scale, heading.unit, noise)
 
 
 @jitable
@@ -100,9 +107,14 @@ def log_proposal_density(kernel: Kernel, heading: Heading, noise: np.ndarray) ->
 
 @jitable
 def reverse_move(
-    kernel: Kernel, here: Heading, there: Heading, noise: np.ndarray, jump: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The z that would undo `jump`, and log q(y → x) − log q(x → y)."""
-    back = noise_from_jump(kernel, there, -jump)
-    forward = log_proposal_density(kernel, here, noise)
-    return back, log_proposal_density(kernel, there, back) - forward
+    kernel: Kernel,
+    here: Heading,
+    there: Heading,
+    noise: np.ndarray,
+    jump: np.ndarray,
+    back: np.ndarray,
+) -> float:
+    """log q(y → x) − log q(x → y). `back` gets the z that would undo `jump`."""
+    rescale(-1.0, jump, back)
+    noise_from_jump(kernel, there, back, back)
+    return log_proposal_density(kernel, there, back) - log_proposal_density(kernel, here, noise)

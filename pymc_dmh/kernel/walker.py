@@ -1,84 +1,158 @@
 """A position on a density, and the means to move it."""
 
 import math
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_dmh.kernel import loop
-from pymc_dmh.kernel.metric import Metric
+from pymc_dmh.kernel.addresses import Pointer
+from pymc_dmh.kernel.failures import is_numerical
+from pymc_dmh.kernel.metric import Metric, check_metric, diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.randomness import source_of
 
-# Random numbers are drawn ahead of the loop, at most this many at once.
-_MAX_NORMALS = 2**18
+_NO_MARKS = np.empty(0, dtype=np.int64)
 
 
 class Density(Protocol):
     """logp and its gradient as functions of a flat vector."""
 
     @property
-    def pointer(self) -> tuple[int, np.ndarray] | None:
+    def pointer(self) -> Pointer | None:
         """What the compiled loop needs to make the call, if it can."""
 
-    def __call__(self, x: np.ndarray, gradient: np.ndarray) -> float:
-        """Return logp and fill `gradient`."""
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
+        """Return logp, and fill `out` with the gradient and then any extras."""
+
+
+class Point(NamedTuple):
+    """A position and what the density says there, or several with a leading axis."""
+
+    logp: Any
+    x: np.ndarray
+    gradient: np.ndarray
+    extras: np.ndarray
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.logp) and bool(np.isfinite(self.gradient).all())
+
+    def rows(self, chosen: Any) -> "Point":
+        return Point(*(part[chosen] for part in self))
+
+
+def no_points(size: int, extras: int) -> Point:
+    return Point(np.empty(0), np.empty((0, size)), np.empty((0, size)), np.empty((0, extras)))
+
+
+def joined(*points: Point) -> Point:
+    return Point(*map(np.concatenate, zip(*points, strict=True)))
+
+
+class Halted(BaseException):
+    """Another thread stopped the walker, which is left in the middle of a draw."""
 
 
 class Walker:
     """The state of a Markov chain. It counts its calls of the density and logs its moves."""
 
-    saved = ("x", "logp", "gradient", "noise", "stayed_for")
-
-    def __init__(self, density: Density, rng: np.random.Generator, size: int) -> None:
+    def __init__(
+        self, density: Density, rng: np.random.Generator, size: int, extras: int = 0
+    ) -> None:
         self.density = density
-        self.rng = rng
-        self.x = np.zeros(size)
-        self.logp = -math.inf
-        self.gradient = np.zeros(size)
+        self.size, self.extras = size, extras
+        self.use_generator(rng)
+        self.point = Point(-math.inf, np.zeros(size), np.zeros(size), np.zeros(extras))
         self.noise = np.zeros(size)
-        self.stayed_for = 0.0
+        self.stayed_for = 0
         self.calls = 0
+        # The last numerical error that counted as a logp of -inf.
+        self.failure: Exception | None = None
+        self.halt = np.zeros(1, dtype=bool)
         self._logs: list[np.ndarray] = []
+        self._proposal = np.zeros(1 + 2 * size + extras)
+        self._work = np.empty((loop.WORK_ROWS, size))
 
-    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        gradient = np.zeros_like(x)
-        if not np.isfinite(x).all():
-            return -math.inf, gradient
-        self.calls += 1
-        return self.density(x, gradient), gradient
+    def use_generator(self, rng: np.random.Generator) -> None:
+        self.rng, self._source = rng, source_of(rng)
 
-    def place(self, x: np.ndarray, logp: float, gradient: np.ndarray) -> None:
+    @property
+    def x(self) -> np.ndarray:
+        return self.point.x
+
+    @property
+    def logp(self) -> float:
+        return self.point.logp
+
+    def evaluate(self, x: np.ndarray) -> Point:
+        if self.halt[0]:
+            raise Halted
+        logp, out = -math.inf, np.zeros(self.size + self.extras)
+        if np.isfinite(x).all():
+            self.calls += 1
+            try:
+                logp = self.density(x, out)
+            except Exception as error:
+                self._excuse(error)
+        return Point(logp, x, out[: self.size], out[self.size :])
+
+    def _excuse(self, error: Exception) -> None:
+        if not is_numerical(error):
+            raise error
+        self.failure = error
+
+    def place(self, point: Point) -> None:
         # Only a start can have a gradient that is not finite. It leaves by a random walk.
-        finite = gradient if np.isfinite(gradient).all() else np.zeros_like(x)
-        self.x, self.logp, self.gradient = x, logp, finite
+        usable = np.isfinite(point.gradient).all()
+        self.point = point if usable else point._replace(gradient=np.zeros(self.size))
 
-    def move(self, kernel: Kernel, metric: Metric, count: int) -> np.ndarray:
-        """Make `count` moves and return their log."""
-        pointer = self.density.pointer
-        run = _interpreted_moves if pointer is None else loop.compiled_moves
-        log = np.zeros((count, loop.LOG_COLUMNS))
-        chunk = max(1, _MAX_NORMALS // self.x.size)
-        for first in range(0, count, chunk):
-            rows, end = log[first : first + chunk], np.empty((3, self.x.size))
-            self.logp = run(
-                pointer or self.density,
-                kernel,
-                metric,
-                self.x,
-                self.logp,
-                self.gradient,
-                self.noise,
-                self.stayed_for,
-                self.rng.standard_normal((len(rows), self.x.size)),
-                self.rng.random((len(rows), 2)),
-                rows,
-                end,
-            )
-            self.x, self.gradient, self.noise = end
-            self.stayed_for = float(rows[-1, loop.STAYED_FOR])
+    def move(
+        self, kernel: Kernel, metric: Metric, count: int, marks: np.ndarray = _NO_MARKS
+    ) -> tuple[np.ndarray, Point]:
+        """Make `count` moves. Returns their log, and the points after `marks` of them."""
+        run = loop.Run(
+            np.concatenate([[self.logp], *self.point[1:]]),
+            self.noise.copy(),
+            np.array([0, 0, self.stayed_for], dtype=np.int64),
+            np.zeros((count, loop.LOG_COLUMNS)),
+            marks,
+            np.empty((marks.size, self._proposal.size)),
+            self._proposal,
+            self._work,
+            self.halt,
+        )
+        # The loop checks no bounds.
+        check_metric(metric, self.size)
+        if run.point.shape != run.proposal.shape or run.noise.shape != (self.size,):
+            raise ValueError(f"The chain's position or noise is not for {self.size} parameters.")
+        while not self._try_moves(kernel, metric, run):
+            loop.end_move(run)
+        if run.counts[loop.MOVES_MADE] < count:
+            raise Halted
+        self.point = self._unpacked(run.point)._replace(logp=float(run.point[0]))
+        self.noise, self.stayed_for = run.noise, int(run.counts[loop.STAY])
         self.calls += count
-        self._logs.append(log)
-        return log
+        self._logs.append(run.log)
+        return run.log, self._unpacked(run.kept)
+
+    def _try_moves(self, kernel: Kernel, metric: Metric, run: loop.Run) -> bool:
+        """False if the model failed at a proposal, which is then to be rejected."""
+        try:
+            if (pointer := self.density.pointer) is not None:
+                loop.compiled_moves(pointer, kernel, metric, self._source, run)
+            else:
+                # The loop rejects a proposal that overflows, so that is no cause for a warning.
+                with np.errstate(over="ignore", invalid="ignore"):
+                    loop.interpreted_moves(self.density, kernel, metric, self._source, run)
+        except Exception as error:
+            self._excuse(error)
+            return False
+        return True
+
+    def _unpacked(self, rows: np.ndarray) -> Point:
+        first, second = 1 + self.size, 1 + 2 * self.size
+        return Point(rows[..., 0], rows[..., 1:first], rows[..., first:second], rows[..., second:])
 
     def take_log(self) -> np.ndarray:
         """The log of the moves made since it was last taken."""
@@ -89,11 +163,7 @@ class Walker:
         self._logs = []
 
 
-def _interpreted_moves(*arguments: Any) -> float:
-    # The loop rejects a proposal that overflows, so that is no cause for a warning.
-    with np.errstate(over="ignore", invalid="ignore"):
-        return loop.interpreted_moves(*arguments)
-
-
-def is_finite(logp: float, gradient: np.ndarray) -> bool:
-    return math.isfinite(logp) and bool(np.isfinite(gradient).all())
+def preload(density: Density) -> None:
+    """Compile the loop, or load it from disk, by making no moves."""
+    walker = Walker(density, np.random.default_rng(0), 1)
+    walker.move(Kernel(1.0, 1.0, 1.0), diagonal_metric(np.ones(1)), 0)

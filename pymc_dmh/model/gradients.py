@@ -1,13 +1,48 @@
 """Differentiates logp where PyTensor can, and finds the Ops in the way where it cannot."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors, applys_between
+
+from pymc_dmh.model.layout import Layout
+
+
+class Gradient(NamedTuple):
+    # Flat, with zeros where there is none.
+    slopes: Any
+    # Where there is none, and why.
+    opaque: np.ndarray
+    obstacle: str | None
+
+
+def differentiate(logp: Any, variables: Sequence[Any], layout: Layout, option: str) -> Gradient:
+    """`option` is the step's `gradient`."""
+    numeric = option == "numeric"
+    found = [None] * len(variables) if numeric else gradients_or_none(logp, variables)
+    opaque, missing, slopes = np.zeros(layout.size, dtype=bool), [], []
+    for variable, slope, (_, place, _, _) in zip(variables, found, layout.parts, strict=True):
+        if slope is None:
+            missing.append(variable)
+            opaque[place] = True
+            slope = pt.zeros(place.stop - place.start)
+        slopes.append(pt.as_tensor(slope, allow_xtensor_conversion=True).ravel())
+    obstacle = None
+    if missing and not numeric:
+        ops = ", ".join(ops_without_gradient(logp, missing)) or "an Op"
+        names = ", ".join(variable.name for variable in missing)
+        obstacle = f"{ops} has no gradient with respect to {names}"
+        if option == "autodiff":
+            raise ValueError(
+                f'gradient="autodiff" cannot be used: {obstacle}. '
+                'Give the Op a gradient, or use gradient="auto".'
+            )
+    return Gradient(pt.concatenate(slopes), opaque, obstacle)
 
 
 def gradients_or_none(logp: Any, variables: Sequence[Any]) -> list[Any]:

@@ -28,6 +28,8 @@ class Layout:
         return x
 
     def unravel(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """`x` is one vector, or has a row for each of several."""
         return {
-            name: x[place].reshape(shape).astype(dtype) for name, place, shape, dtype in self.parts
+            name: x[..., place].reshape(x.shape[:-1] + shape).astype(dtype)
+            for name, place, shape, dtype in self.parts
         }

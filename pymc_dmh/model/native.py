@@ -9,27 +9,26 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
-from pymc_dmh.kernel.loop import DENSITY_SIGNATURE
+from pymc_dmh.base.jit import DIGEST, keep_own_copies
+from pymc_dmh.kernel.addresses import address_of, as_pointer, call_pointer
 
+WRONG_SIZE = (
+    "The gradient of the model's logp does not have the size of its variables. PyTensor cannot "
+    "differentiate through a dimension of length 1 that is broadcast without being declared so, as "
+    "when `dims` or pm.Data give a variable one element. Index it, or give it `shape=(1,)`."
+)
 _ADAPTER = """
-def density(x, table, gradient):
-    logp, slope = graph(x, {shared_values})
-    for i in range(slope.size):
-        gradient[i] = slope[i]
-    return logp.item()
+def density(x, table, out):
+    keep_own_copies()
+    value, vector = graph(x, {shared_values})
+    if vector.size != out.size:
+        raise ValueError(WRONG_SIZE)
+    for i in range(vector.size):
+        out[i] = vector[i]
+    return value.item()
 """
-
-
-@intrinsic
-def _as_pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
-
-    return types.voidptr(address), generate
 
 
 def _adapter_source(shared_types: list[Any]) -> str:
@@ -43,30 +42,58 @@ def _adapter_source(shared_types: list[Any]) -> str:
     return _ADAPTER.format(shared_values=", ".join(views))
 
 
+def _inlined(jit_fn: Any) -> Any:
+    """The graph's own function, to be pasted into its caller.
+
+    PyTensor wraps it once, and LLVM would compile the whole graph again for each layer of calls.
+    """
+    inner = jit_fn.py_func.__globals__.get("jitable_func", jit_fn)
+    return numba.njit(inline="always")(inner.py_func)
+
+
 class NativeFunction:
-    """Calls `function.vm.jit_fn` with the shared values last given to `bind`."""
+    """Calls the graph of `function` with the shared values last given to `bind`."""
 
     def __init__(self, function: Any) -> None:
-        graph = function.vm.jit_fn
-        source = _adapter_source([variable.type for variable in function.maker.fgraph.inputs[1:]])
+        jit_fn = function.vm.jit_fn
+        x, *shared = function.maker.fgraph.inputs
+        self._size, self._types = x.type.shape[0], [variable.type for variable in shared]
+        source = _adapter_source(self._types)
         # PyTensor's key covers the graph and its constants. It has none if it cannot cache them.
-        key = CACHED_SRC_FUNCTIONS.get(graph.py_func)
+        key = CACHED_SRC_FUNCTIONS.get(jit_fn.py_func)
         if key is not None:
-            key = hashlib.sha256(f"{key}{source}{DENSITY_SIGNATURE}".encode()).hexdigest()
-        names = {"graph": graph, "carray": numba.carray, "as_pointer": _as_pointer, "np": np}
+            key = hashlib.sha256(f"{key}{source}{DIGEST}".encode()).hexdigest()
+        names = {
+            "graph": _inlined(jit_fn),
+            "carray": numba.carray,
+            "as_pointer": as_pointer,
+            "keep_own_copies": keep_own_copies,
+        }
         adapter = compile_numba_function_src(source, "density", globals() | names, cache_key=key)
+        self._adapter = numba.njit(
+            cache=key is not None,
+            fastmath=jit_fn.targetoptions.get("fastmath", False),
+            no_cpython_wrapper=True,
+            no_cfunc_wrapper=True,
+        )(adapter)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(?s).*Cannot cache compiled function")
             warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
-            self._adapter = numba.njit(DENSITY_SIGNATURE, cache=key is not None)(adapter)
-        compiled: Any = self._adapter.overloads[DENSITY_SIGNATURE.args]
-        self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+            self._address = address_of(self._adapter)
 
     def bind(self, shared_values: list[np.ndarray]) -> None:
         # The table holds bare addresses, so the arrays must be kept alive here.
-        self._arrays = [np.require(value, requirements=["C", "A"]) for value in shared_values]
-        table = [entry for array in self._arrays for entry in (array.ctypes.data, *array.shape)]
-        self.pointer = (self._address, np.array(table, dtype=np.int64))
+        arrays, table = [], []
+        for value, kind in zip(shared_values, self._types, strict=True):
+            array = np.require(value, kind.dtype, ["C", "A", "E"])
+            lengths = zip(kind.shape, array.shape, strict=False)
+            if array.ndim != kind.ndim or any(a not in (None, b) for a, b in lengths):
+                raise TypeError(f"A shared variable of type {kind} holds the shape {array.shape}.")
+            arrays.append(array)
+            table += [array.ctypes.data, *array.shape]
+        self._arrays, self.pointer = arrays, (self._address, np.array(table, dtype=np.int64))
 
-    def __call__(self, x: np.ndarray, gradient: np.ndarray) -> float:
-        return self._adapter(x, self.pointer[1], gradient)
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
+        if x.shape != (self._size,) or not (out.flags.carray and out.dtype == np.float64):
+            raise ValueError(f"Expected {self._size} numbers, and a float64 vector to fill.")
+        return call_pointer(*self.pointer, np.require(x, np.float64, ["C", "A", "W"]), out)

@@ -8,6 +8,12 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 
+def is_bambi(model: Any) -> bool:
+    return (
+        not hasattr(model, "value_vars") and hasattr(model, "build") and hasattr(model, "backend")
+    )
+
+
 def pymc_model(model: Any) -> Any:
     """The PyMC model in the context, the one given, or the one behind a Bambi model."""
     if model is None:
@@ -18,7 +24,7 @@ def pymc_model(model: Any) -> Any:
                 "No model on the context stack. Make this call inside `with model:`, "
                 "or pass `model=`."
             ) from None
-    if not hasattr(model, "value_vars") and hasattr(model, "build") and hasattr(model, "backend"):
+    if is_bambi(model):
         if not model.built:
             model.build()
         model = model.backend.model
@@ -78,13 +84,17 @@ def variable_shapes(
     return {variable.name: np.shape(point[variable.name]) for variable in variables}
 
 
-def explain_bad_point(model: Any, point: Mapping[str, np.ndarray]) -> str:
+def explain_bad_point(
+    model: Any, point: Mapping[str, np.ndarray], failure: Exception | None
+) -> str:
     values = {v.name: np.asarray(point[v.name], dtype=v.dtype) for v in model.value_vars}
     faults = [
         f"{model.values_to_rvs[v].name} starts outside its support"
         for v in model.value_vars
         if not np.isfinite(values[v.name]).all()
     ]
+    if failure is not None:
+        faults.append(f"the model raised {failure!r}")
     if not faults:
         with np.errstate(all="ignore"):
             terms = model.point_logps(values, mode="FAST_COMPILE")

@@ -10,6 +10,7 @@ from pymc_dmh.adaptation.step_size import matched_scale
 from pymc_dmh.kernel import metric as m
 from pymc_dmh.kernel import proposal as k
 
+pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in matmul")
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 sizes = st.integers(1, 8)
 positive = st.floats(0.05, 20)
@@ -21,6 +22,21 @@ magnitudes = st.sampled_from([0.0, 1e-200, 1e-3, 1.0, 1e3, 1e200])
 def random_covariance(rng, size):
     rows = rng.normal(size=(size + 3, size)) * np.exp(rng.uniform(-4, 4, size))
     return rows.T @ rows
+
+
+def jump_of(kernel, heading, noise):
+    k.jump_from_noise(kernel, heading, noise, jump := np.empty_like(noise))
+    return jump
+
+
+def noise_of(kernel, heading, jump):
+    k.noise_from_jump(kernel, heading, jump, noise := np.empty_like(jump))
+    return noise
+
+
+def reverse_of(kernel, here, there, noise, jump):
+    back = np.empty_like(noise)
+    return back, k.reverse_move(kernel, here, there, noise, jump, back)
 
 
 def covariance_of(metric):
@@ -49,7 +65,7 @@ def metrics(draw):
 @given(rngs, sizes, magnitudes)
 def test_a_heading_is_the_gradient_in_polar_form(rng, size, magnitude):
     gradient = magnitude * rng.normal(size=size)
-    norm, unit = k.heading_of(gradient)
+    norm, unit = k.heading_of(gradient.copy())
     np.testing.assert_allclose(norm * unit, gradient)
     assert unit @ unit == pytest.approx(1 if magnitude else 0)
 
@@ -57,17 +73,17 @@ def test_a_heading_is_the_gradient_in_polar_form(rng, size, magnitude):
 @given(kernels, rngs, sizes, magnitudes)
 def test_the_noise_is_recovered_from_its_jump(kernel, rng, size, magnitude):
     heading, noise = k.heading_of(magnitude * rng.normal(size=size)), rng.normal(size=size)
-    jump = k.jump_from_noise(kernel, heading, noise)
-    np.testing.assert_allclose(k.noise_from_jump(kernel, heading, jump), noise, atol=1e-9)
+    jump = jump_of(kernel, heading, noise)
+    np.testing.assert_allclose(noise_of(kernel, heading, jump), noise, atol=1e-9)
 
 
 @given(kernels, rngs, sizes, magnitudes, magnitudes)
 def test_undoing_a_move_inverts_its_ratio(kernel, rng, size, first, second):
     here, there = (k.heading_of(length * rng.normal(size=size)) for length in (first, second))
     noise = rng.normal(size=size)
-    jump = k.jump_from_noise(kernel, here, noise)
-    back, ratio = k.reverse_move(kernel, here, there, noise, jump)
-    again, inverse = k.reverse_move(kernel, there, here, back, -jump)
+    jump = jump_of(kernel, here, noise)
+    back, ratio = reverse_of(kernel, here, there, noise, jump)
+    again, inverse = reverse_of(kernel, there, here, back, -jump)
     np.testing.assert_allclose(again, noise, atol=1e-9)
     assert inverse == pytest.approx(-ratio, abs=1e-7)
 
@@ -76,9 +92,9 @@ def test_undoing_a_move_inverts_its_ratio(kernel, rng, size, first, second):
 def test_a_matched_step_is_always_accepted_on_a_standard_normal(step, uniform, rng, size):
     kernel = k.shorten(k.Kernel(matched_scale(step), step, 1.0, short_share=0.5), uniform)
     x, noise = rng.normal(size=(2, size))
-    jump = k.jump_from_noise(kernel, k.heading_of(-x), noise)
+    jump = jump_of(kernel, k.heading_of(-x), noise)
     y = x + jump
-    _, ratio = k.reverse_move(kernel, k.heading_of(-x), k.heading_of(-y), noise, jump)
+    _, ratio = reverse_of(kernel, k.heading_of(-x), k.heading_of(-y), noise, jump)
     assert ratio == pytest.approx((y @ y - x @ x) / 2, abs=1e-9)
     assert (kernel.drift < step) == (uniform < 0.5) or uniform < 1e-9
 
@@ -94,7 +110,9 @@ def test_the_factor_squares_to_the_metric(pair):
 def test_the_transpose_and_the_inverses_agree_with_the_factor(pair, rng):
     metric, _ = pair
     vector, gradient = rng.normal(size=(2, metric.scales.size))
-    coloured, whitened = m.colour(metric, vector), m.whiten_gradient(metric, gradient)
+    coloured, whitened = m.colour(metric, vector), m.whiten_gradients(metric, gradient)
+    m.whiten_gradient_into(metric, gradient, np.empty(2 * vector.size), in_loop := 0 * vector)
+    np.testing.assert_allclose(in_loop, whitened, atol=1e-9)
     assert whitened @ vector == pytest.approx(gradient @ coloured)
     np.testing.assert_allclose(m.whiten_positions(metric, coloured), vector, atol=1e-9)
     np.testing.assert_allclose(m.gradient_from_whitened(metric, whitened), gradient, atol=1e-7)

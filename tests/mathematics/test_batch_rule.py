@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_dmh.adaptation.paper import log_scale_step
-from tests.support.densities import Gaussian, new_chain
+from tests.support.densities import Gaussian, new_chain, one_draw
 
 NORMAL = Gaussian(np.eye(3))
 
@@ -15,7 +15,7 @@ def scales_and_moves(chain, count):
     scales, moved = [], []
     for _ in range(count):
         before = chain.walker.x
-        scales.append(chain.draw(tune=True)[0]["scale"])
+        scales.append(one_draw(chain, tune=True)["scale"])
         moved.append((chain.walker.x != before).any())
     return np.array(scales), np.array(moved)
 
@@ -62,7 +62,7 @@ def test_a_batch_counts_moves_not_draws():
 def test_an_unset_drift_follows_the_scale():
     chain = new_chain(NORMAL, adapt="admh", scale=0.1, batch_size=1)
     scales_and_moves(chain, 50)
-    stats, _ = chain.draw(tune=False)
+    stats = one_draw(chain, tune=False)
     assert stats["scale"] > 0.15
     assert stats["drift"] == pytest.approx(stats["scale"] ** 2 / 2)
 
@@ -77,13 +77,15 @@ def test_an_unset_drift_follows_the_scale():
 )
 def test_ending_far_from_the_target_is_reported_once(given, advice):
     chain = new_chain(NORMAL, adapt="admh", **given)
+    # At the mode there is no gradient for a drift to overshoot with.
+    chain.place(np.ones(3))
     scales_and_moves(chain, 1000)
-    (message,) = chain.draw(tune=False)[1]
+    (message,) = [text for text in chain.draw(tune=False).messages if "admh" in text]
     assert advice in message
-    assert chain.draw(tune=False)[1] == []
+    assert chain.draw(tune=False).messages == []
 
 
 def test_ending_near_the_target_is_not_reported():
     chain = new_chain(NORMAL, adapt="admh")
     scales_and_moves(chain, 1000)
-    assert chain.draw(tune=False)[1] == []
+    assert chain.draw(tune=False).messages == []

@@ -1,5 +1,7 @@
 """The kernel against dense SciPy calculations and exact draws."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,9 +9,10 @@ from scipy import stats
 from pymc_dmh.kernel import loop
 from pymc_dmh.kernel.metric import dense_metric, diagonal_metric, low_rank_metric
 from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.randomness import fill_normal, source_of, uniform
 from pymc_dmh.kernel.walker import Walker
 from tests.support.densities import Gaussian, LogGamma, banded
-from tests.support.montecarlo import assert_standard_normal
+from tests.support.montecarlo import Z_LIMIT, assert_standard_normal
 
 PAPER_KERNELS = [
     Kernel(scale=0.6, drift=0.0, stretch=3.0),
@@ -46,20 +49,26 @@ def stated_proposal(kernel, target, x, metric):
     return stats.multivariate_normal(x + kernel.drift * direction, covariance)
 
 
-def propose(kernel, target, x, metric, normals):
-    """The proposals that the loop makes from `x`, and their log acceptance ratios."""
-    proposals = []
+def propose(kernel, target, x, metric, count, seed):
+    """The proposals that the loop makes from `x`, their log acceptance ratios and their noise."""
+    proposals, ratios, normals = [], [], []
 
     def recording(y, gradient):
-        proposals.append(y)
+        proposals.append(y.copy())
         return target(y, gradient)
 
-    log = np.zeros((len(normals), loop.LOG_COLUMNS))
-    never_accept = np.ones((len(normals), 2))
-    start = (x, *evaluate(target, x), np.zeros_like(x), 0.0)
-    arrays = (normals, never_accept, log, np.empty((3, x.size)))
-    loop.interpreted_moves(recording, kernel, dense_metric(metric), *start, *arrays)
-    return np.array(proposals), log[:, loop.LOG_RATIO]
+    recording.pointer = None
+    walker = walker_at(recording, x, np.random.default_rng(seed))
+    start, factored = walker.point, dense_metric(metric)
+    for _ in range(count):
+        # A move takes two uniforms, and then its noise.
+        twin = copy.deepcopy(walker.rng)
+        twin.random(2)
+        fill_normal(source_of(twin), normal := np.empty(x.size))
+        normals.append(normal)
+        walker.place(start)
+        ratios.append(walker.move(kernel, factored, 1)[0][0, loop.LOG_RATIO])
+    return np.array(proposals[1:]), np.array(ratios), np.array(normals)
 
 
 def dense_log_ratio(kernel, target, x, y, metric):
@@ -70,7 +79,7 @@ def dense_log_ratio(kernel, target, x, y, metric):
 
 def walker_at(target, x, rng):
     walker = Walker(target, rng, x.size)
-    walker.place(x, *walker.evaluate(x))
+    walker.place(walker.evaluate(x))
     walker.noise = rng.standard_normal(x.size)
     return walker
 
@@ -80,7 +89,7 @@ def walker_at(target, x, rng):
 def test_proposals_follow_the_stated_density(kernel, target):
     rng = np.random.default_rng(1)
     x, metric = rng.normal(size=target.size), 0.7 * banded(target.size, -0.4)
-    proposals, _ = propose(kernel, target, x, metric, rng.normal(size=(4000, target.size)))
+    proposals, *_ = propose(kernel, target, x, metric, 4000, rng)
     stated = stated_proposal(kernel, target, x, metric)
     assert_standard_normal(Gaussian(stated.cov).to_normals(proposals - stated.mean))
 
@@ -90,7 +99,7 @@ def test_proposals_follow_the_stated_density(kernel, target):
 def test_acceptance_ratio_equals_a_dense_calculation(kernel, target):
     rng = np.random.default_rng(2)
     x, metric = rng.normal(size=target.size), 0.7 * banded(target.size, -0.4)
-    proposals, ratios = propose(kernel, target, x, metric, rng.normal(size=(20, target.size)))
+    proposals, ratios, _ = propose(kernel, target, x, metric, 20, rng)
     expected = [dense_log_ratio(kernel, target, x, y, metric) for y in proposals]
     np.testing.assert_allclose(ratios, expected, rtol=1e-8, atol=1e-9)
 
@@ -103,9 +112,9 @@ def test_acceptance_ratio_from_and_onto_a_zero_gradient(kernel, size):
         gradient[:] = -excess
         return -float(excess @ excess) / 2
 
-    normals, metric = np.random.default_rng(3).normal(size=(200, size)), np.eye(size)
+    metric = np.eye(size)
     for x in (np.full(size, 0.5), np.eye(size)[0] * 1.2):
-        proposals, ratios = propose(kernel, plateau, x, metric, normals)
+        proposals, ratios, _ = propose(kernel, plateau, x, metric, 200, 3)
         assert 0 < (np.abs(proposals) < 1).all(axis=1).mean() < 1
         expected = [dense_log_ratio(kernel, plateau, x, y, metric) for y in proposals]
         np.testing.assert_allclose(ratios, expected, rtol=1e-8, atol=1e-9)
@@ -139,9 +148,9 @@ def test_a_metric_equals_the_plain_chain_on_the_whitened_target(kernel, target):
         with_metric = walker_at(target, factor @ z, np.random.default_rng(4))
         plain = walker_at(whitened, z, np.random.default_rng(4))
         whitened.pointer = None
-        log = with_metric.move(kernel, metric, 60)
+        log, _ = with_metric.move(kernel, metric, 60)
         assert log[:, loop.MOVED].any()
-        np.testing.assert_allclose(log, plain.move(kernel, identity, 60), rtol=1e-6, atol=1e-7)
+        np.testing.assert_allclose(log, plain.move(kernel, identity, 60)[0], rtol=1e-6, atol=1e-7)
         np.testing.assert_allclose(with_metric.x, factor @ plain.x, rtol=1e-6)
 
 
@@ -161,8 +170,8 @@ def test_exact_draws_stay_exact(kernel, target):
 
 @every_target
 def test_no_drift_and_no_stretch_is_the_random_walk(target):
-    x, normals = np.full(target.size, 0.4), np.random.default_rng(6).normal(size=(10, target.size))
-    proposals, ratios = propose(Kernel(0.7, 0.0, 1.0), target, x, np.eye(x.size), normals)
+    x = np.full(target.size, 0.4)
+    proposals, ratios, normals = propose(Kernel(0.7, 0.0, 1.0), target, x, np.eye(x.size), 10, 6)
     np.testing.assert_allclose(proposals, x + 0.7 * normals)
     changes = [evaluate(target, y)[0] - evaluate(target, x)[0] for y in proposals]
     np.testing.assert_allclose(ratios, changes, atol=1e-12)
@@ -170,8 +179,10 @@ def test_no_drift_and_no_stretch_is_the_random_walk(target):
 
 @every_target
 def test_half_the_variance_as_drift_is_mala(target):
-    x, normals = np.full(target.size, 0.4), np.random.default_rng(7).normal(size=(10, target.size))
-    proposals, ratios = propose(Kernel(0.7, 0.49 / 2, 1.0), target, x, np.eye(x.size), normals)
+    x = np.full(target.size, 0.4)
+    proposals, ratios, normals = propose(
+        Kernel(0.7, 0.49 / 2, 1.0), target, x, np.eye(x.size), 10, 6
+    )
     logp, slope = evaluate(target, x)
     np.testing.assert_allclose(proposals, x + 0.49 / 2 * slope + 0.7 * normals)
     for y, ratio in zip(proposals, ratios, strict=True):
@@ -180,3 +191,15 @@ def test_half_the_variance_as_drift_is_mala(target):
             slope @ slope - y_slope @ y_slope
         )
         assert ratio == pytest.approx(y_logp - logp + correction)
+
+
+@pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937])
+def test_the_loops_own_draws_are_normal_into_the_far_tails(bits):
+    rng, draws = np.random.Generator(bits(8)), np.empty(4_000_000)
+    fill_normal(source_of(rng), draws)
+    assert_standard_normal(draws.reshape(-1, 4))
+    uniforms = [uniform(source_of(rng)) for _ in range(20_000)]
+    assert_standard_normal(stats.norm.ppf(uniforms).reshape(-1, 2))
+    edges = np.concatenate([[-np.inf], np.linspace(-4.2, 4.2, 85), [np.inf]])
+    expected = draws.size * np.diff(stats.norm.cdf(edges))
+    assert np.abs((np.histogram(draws, edges)[0] - expected) / expected**0.5).max() < Z_LIMIT

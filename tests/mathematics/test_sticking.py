@@ -11,7 +11,7 @@ def flags(moved):
         stay = 0 if accepted else stay + 1
         log = np.zeros((1, loop.LOG_COLUMNS))
         log[0, [loop.MOVED, loop.STAYED_FOR]] = accepted, stay
-        found.append(watch.is_stuck(log))
+        found.append(watch.stuck_draws(log[None])[0])
     return np.array(found)
 
 

@@ -7,23 +7,23 @@ import pytest
 from scipy import stats
 
 from pymc_dmh import state
-from tests.support.densities import Gaussian, LogGamma, banded, new_chain
+from tests.support.densities import (
+    Gaussian,
+    LogGamma,
+    banded,
+    kept_draws,
+    new_chain,
+    one_draw,
+    tuned,
+)
 from tests.support.montecarlo import assert_each_follows, assert_gaussian
 
 SCALES = np.array([0.5, 1, 2])
 CORRELATED = Gaussian(banded(3, 0.7) * np.outer(SCALES, SCALES))
 
 
-def tuned(density, draws=300, seed=0, **options):
-    chain = new_chain(density, seed, **options)
-    for _ in range(draws):
-        chain.draw(tune=True)
-    return chain
-
-
-def kept_draws(chain, count=1500):
-    rows = [(chain.draw(tune=False)[0], chain.walker.x) for _ in range(count)]
-    return np.array([[x for _, x in rows]]), rows[-1][0]
+def learned_values(chain):
+    return {key: value for key, value in state.save(chain).items() if key.startswith("adapter")}
 
 
 class Spiked:
@@ -46,10 +46,10 @@ def test_the_kernel_is_frozen_after_tuning(adapt):
     # Stopping mid-window and mid-batch leaves the most to leak.
     chain = tuned(LogGamma(3), draws=137, adapt=adapt)
     chain.draw(tune=False)
-    kernel, values = chain.adapter.kernel, state.save(chain.adapter)
+    kernel, values = chain.adapter.kernel, learned_values(chain)
     kept_draws(chain, 400)
     assert chain.adapter.kernel == kernel
-    np.testing.assert_equal(state.save(chain.adapter), values)
+    np.testing.assert_equal(learned_values(chain), values)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_given_moves_per_draw_are_held():
 @pytest.mark.parametrize("target", [0.4, 0.95])
 def test_acceptance_follows_target_accept(target):
     chain = tuned(LogGamma(5), draws=1000, target_accept=target)
-    rates = [chain.draw(tune=False)[0]["acceptance_rate"] for _ in range(500)]
+    rates = [one_draw(chain, tune=False)["acceptance_rate"] for _ in range(500)]
     assert np.mean(rates) == pytest.approx(target, abs=0.05)
 
 
@@ -120,7 +120,7 @@ def test_acceptance_follows_target_accept(target):
     ids=["diag", "dense", "low_rank"],
 )
 def test_auto_chooses_the_metric_by_size_and_evidence(density, kind):
-    metric = tuned(density, draws=170).adapter.metric
+    metric = tuned(density, draws=170, work=1e6).adapter.metric
     assert (
         "dense" if metric.cholesky.size else "low_rank" if metric.gains.size else "diag"
     ) == kind
@@ -143,23 +143,22 @@ def test_tuning_memory_does_not_grow_with_the_number_of_moves():
     assert peaks[1] < 1.5 * peaks[0]
 
 
-class TwoModes:
-    """Narrow normals at 0 and 1, the second lower by `drop`."""
-
-    pointer = None
-    size = 1
-
-    def __init__(self, drop):
-        self.drop = drop
-
-    def __call__(self, x, gradient):
-        offsets = x[0] - np.array([0, 1])
-        heights = -(offsets**2) / (2 * 0.02**2) - [0, self.drop]
-        gradient[:] = -offsets[heights.argmax()] / 0.02**2
-        return float(heights.max())
+def test_a_dear_gradient_earns_a_finer_metric_than_a_cheap_one():
+    density = Gaussian(banded(150, 0.2))
+    cheap, dear = (tuned(density, draws=330, work=work).adapter.metric for work in (0, 1e7))
+    assert (cheap.cholesky.size, dear.cholesky.size) == (0, 150**2)
 
 
-@pytest.mark.parametrize(("drop", "modes"), [(0, {0, 1}), (100, {0})])
-def test_spread_starts_find_a_real_mode_but_do_not_stay_in_a_negligible_one(drop, modes):
-    ends = [tuned(TwoModes(drop), draws=1, seed=seed).walker.x[0] for seed in range(40)]
-    assert set(np.round(ends)) == modes
+@pytest.mark.parametrize("options", [{}, {"adapt": "admh"}, {"steps_per_draw": 30}], ids=str)
+def test_the_draws_do_not_depend_on_how_they_are_batched(options):
+    def run(most):
+        chain, batches = new_chain(LogGamma(4), **options), []
+        for tune, left in ((True, 170), (False, 40)):
+            while left:
+                batches.append(chain.draw(tune, min(most, left)))
+                left -= len(batches[-1].x)
+        stats = {k: np.concatenate([b.stats[k] for b in batches]) for k in batches[0].stats}
+        return np.concatenate([batch.x for batch in batches]), stats
+
+    np.testing.assert_equal(run(7), run(1))
+    np.testing.assert_equal(run(1000), run(1))

@@ -97,3 +97,20 @@ def test_an_exception_of_the_op_reaches_the_user_unchanged(compile_kwargs, faili
     with behind(op, 2), pytest.raises(SolverFailed) as raised:
         sample(DirectionalMetropolis(compile_kwargs=compile_kwargs))
     assert (str(raised.value), raised.value.code) == ("too stiff", 7)
+
+
+@pytest.mark.parametrize("error", [np.linalg.LinAlgError, OverflowError, FloatingPointError])
+def test_a_numerical_error_rejects_the_proposal_and_is_reported(error):
+    def logp(x):
+        if x[0] > 1:
+            raise error("no good")
+        return -x @ x / 2
+
+    with behind(BlackBox(logp), 1), pytest.warns(UserWarning, match="raised .*no good"):
+        draws = sample(DirectionalMetropolis()).posterior["x"]
+    assert_each_follows(draws, [stats.truncnorm(-np.inf, 1)])
+
+
+def test_a_division_by_zero_in_python_is_not_excused():
+    with behind(BlackBox(lambda x: 1 / int(x[0] < 1) - x @ x), 1), pytest.raises(ZeroDivisionError):
+        sample(DirectionalMetropolis())

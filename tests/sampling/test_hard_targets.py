@@ -11,6 +11,7 @@ from tests.support.montecarlo import (
     assert_each_follows,
     assert_follows,
     assert_gaussian,
+    assert_same_posterior,
     assert_small_posterior,
 )
 from tests.support.running import sample
@@ -120,3 +121,50 @@ def test_proposals_where_only_the_gradient_is_nan_are_rejected_with_a_warning():
         whole = sample(DirectionalMetropolis(gradient="numeric"))
     assert_follows(cut.posterior["x"], stats.truncnorm(-np.inf, 1))
     assert_follows(whole.posterior["x"], stats.norm())
+
+
+def test_a_start_whose_logp_is_not_finite_is_searched_around():
+    with pm.Model():
+        pm.Uniform("seen", 0, pm.Pareto("upper", 3, 1), observed=50.0)
+        draws = sample(DirectionalMetropolis()).posterior["upper"]
+    assert_follows(draws, stats.pareto(4, scale=50))
+
+
+def test_censored_weibull_times_whose_start_underflows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    times = np.minimum(np.exp(3 + 0.5 * x) * rng.weibull(2.5, 300), 25)
+    with pm.Model():
+        scale = pm.math.exp(pm.Normal("a", 0, 5) + pm.Normal("b", 0, 2) * x)
+        lifetime = pm.Weibull.dist(pm.Gamma("shape", 2, 0.5), scale)
+        pm.Censored("t", lifetime, lower=None, upper=25, observed=times)
+        step = DirectionalMetropolis()
+        searched = sample(step).posterior
+        guided = sample(step, random_seed=2, initvals={"a": 3.0, "shape": 2.5}).posterior
+    for name in ("a", "b", "shape"):
+        assert_same_posterior(searched[name].values, guided[name].values)
+
+
+def test_a_start_in_the_corner_of_many_walls():
+    with pm.Model():
+        x = pm.Normal("x", shape=55)
+        pm.Potential("walls", pt.switch((x >= 0).all(), 0.0, -np.inf))
+        draws = sample(DirectionalMetropolis(), tune=200, draws=400, chains=1).posterior["x"]
+    # So many walls make it slow, but the coordinates are independent and serve as chains.
+    assert_follows(draws.values[0].T, stats.halfnorm())
+
+
+@pytest.mark.parametrize("compile_kwargs", [None, {"mode": "FAST_COMPILE"}])
+def test_a_proposal_at_which_linear_algebra_fails_is_rejected(compile_kwargs):
+    y = np.array([0.5, -0.3, 0.2])
+    with pm.Model():
+        r = pm.Uniform("r", -1, 1)
+        whitening = pt.linalg.inv(pt.linalg.cholesky((1 - r) * np.eye(3) + r))
+        pm.Potential("y", pt.log(pt.diag(whitening)).sum() - ((whitening @ y) ** 2).sum() / 2)
+        draws = sample(DirectionalMetropolis(compile_kwargs=compile_kwargs)).posterior["r"]
+    edges = np.linspace(-0.5, 1, 1501)
+    heights = [
+        stats.multivariate_normal.pdf(y, cov=(1 - r) * np.eye(3) + r)
+        for r in (edges[1:] + edges[:-1]) / 2
+    ]
+    assert_follows(draws, stats.rv_histogram((heights, edges), density=True))

@@ -1,8 +1,10 @@
 """Saving and restoring: `sampling_state`, Zarr, netCDF, and an interrupted run."""
 
+import copy
 import dataclasses
 import pickle
 import signal
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -13,7 +15,7 @@ import pytest
 import zarr
 from pymc.backends.zarr import ZarrTrace
 
-from pymc_dmh import DirectionalMetropolis
+from pymc_dmh import DirectionalMetropolis, compare, plot_tuning
 from tests.support.montecarlo import assert_gaussian
 from tests.support.ops import BlackBox
 from tests.support.running import advance, assert_same_draws, sample
@@ -82,7 +84,7 @@ def test_the_state_is_plain_numbers_and_arrays(models, kind):
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     advance(step, {"x": np.zeros(2)}, 90)
     saved = step.sampling_state
-    assert saved.format_version == 1
+    assert saved.format_version == 2
     assert {type(value) for value in saved.chain.values()} == {bool, int, float, np.ndarray}
 
 
@@ -92,10 +94,54 @@ def test_a_state_of_format_1_still_opens(models, kind):
     saved = pickle.loads((STORED / f"format_1_{kind}.pickle").read_bytes())
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     step.sampling_state = saved
-    np.testing.assert_equal(step.sampling_state.chain, saved.chain)
+    np.testing.assert_equal({k: step.sampling_state.chain[k] for k in saved.chain}, saved.chain)
     step.stop_tuning()
     points, _ = advance(step, {"x": saved.chain["walker.x"]}, 3000)
     assert_gaussian([[point["x"] for point in points]], 0, np.eye(2))
+
+
+@pytest.mark.parametrize("kind", ["auto", "black_box"])
+@pytest.mark.parametrize("tuning", [True, False])
+def test_a_state_of_format_1_goes_on_with_its_own_metric_and_kernel(models, kind, tuning):
+    saved = pickle.loads((STORED / f"format_1_{kind}.pickle").read_bytes())
+    step = DirectionalMetropolis(model=models[kind])
+    step.sampling_state = dataclasses.replace(saved, tune=tuning)
+    points, stats = advance(step, {"x": saved.chain["walker.x"]}, 50)
+    assert stats[0]["drift"] == min(np.exp(saved.chain["adapter.step_size.log_step"]), 1)
+    assert stats[0]["stretch"] == saved.chain["adapter.stretch"]
+    assert stats[0]["n_steps"] == stats[0]["n_moves"]
+    for key in ("adapter.metric.scales", "adapter.metric.cholesky"):
+        np.testing.assert_array_equal(step.sampling_state.chain[key], saved.chain[key])
+    # Through the ends of two windows, if it is still tuning.
+    points, _ = advance(step, points[-1], 200)
+    step.stop_tuning()
+    points, _ = advance(step, points[-1], 2000)
+    assert_gaussian([[point["x"] for point in points]], 0, np.eye(2))
+
+
+def test_the_state_of_a_step_whose_chains_ran_elsewhere_says_so(small_model):
+    with small_model:
+        step = DirectionalMetropolis()
+        sample(step, draws=5, tune=5, cores=2)
+        with pytest.warns(UserWarning, match="holds no tuning.*cores=1"):
+            assert step.sampling_state.chain == {}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            sample(step, draws=5, tune=5, cores=1)
+            assert step.sampling_state.chain["frozen"]
+    assert not [warning for warning in caught if "no tuning" in str(warning.message)]
+
+
+def test_a_copy_goes_its_own_way(small_model):
+    step = DirectionalMetropolis(model=small_model, rng=1)
+    with small_model:
+        assert_same_draws(*(sample(s, draws=20, tune=20) for s in (copy.deepcopy(step), step)))
+    step.reset_tuning()
+    point = advance(step, small_model.initial_point(), 15)[0][-1]
+    twin, (model, triplet) = copy.deepcopy(step), copy.deepcopy((small_model, step))
+    expected = advance(step, point, 30)
+    np.testing.assert_equal(advance(twin, point, 30), expected)
+    np.testing.assert_equal(advance(triplet, point, 30), expected)
+    assert set(triplet.vars) == set(model.value_vars)
 
 
 def test_a_state_that_does_not_fit_is_refused(models, small_model):
@@ -117,8 +163,16 @@ def test_zarr_trace(small_model, tmp_path, monkeypatch, cores):
     store_type = getattr(zarr.storage, "LocalStore", None) or zarr.DirectoryStore
     trace = ZarrTrace(store=store_type(str(tmp_path / "trace")), draws_per_chunk=25)
     with small_model:
-        stored = sample(DirectionalMetropolis(), trace=trace, draws=50, tune=50, cores=cores)
-        assert_same_draws(stored, sample(DirectionalMetropolis(), draws=50, tune=50))
+        run = {"draws": 50, "tune": 50, "discard_tuned_samples": False}
+        stored = sample(DirectionalMetropolis(), trace=trace, cores=cores, **run)
+        plain = sample(DirectionalMetropolis(), **run)
+    assert_same_draws(stored, plain)
+    table = compare({"stored": stored, "plain": plain})
+    assert table.notna().all(axis=None)
+    for column in ("acceptance_rate", "ess_per_gradient"):
+        assert table[column]["stored"] == pytest.approx(table[column]["plain"])
+    lines = [plot_tuning(idata)[0].lines[0].get_ydata() for idata in (stored, plain)]
+    np.testing.assert_allclose(*lines)
 
 
 def test_netcdf(small_model, tmp_path):

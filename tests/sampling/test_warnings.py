@@ -11,11 +11,11 @@ from tests.support.montecarlo import assert_follows
 from tests.support.running import sample
 
 
-@pytest.mark.parametrize("adapt", ["auto", "none"])
-def test_a_start_that_the_data_rule_out_is_refused(adapt):
+@pytest.mark.parametrize(("adapt", "seen"), [("auto", -5.0), ("none", 5.0)])
+def test_a_start_that_the_data_rule_out_is_refused(adapt, seen):
     with pm.Model():
         pm.Normal("fine")
-        pm.Uniform("seen", 0, pm.Exponential("upper", 1), observed=5.0)
+        pm.Uniform("seen", 0, pm.Exponential("upper", 1), observed=seen)
         with pytest.raises(SamplingError, match=r"not finite: the logp of seen is -inf\. Pass"):
             sample(DirectionalMetropolis(adapt=adapt))
 
@@ -28,7 +28,9 @@ def test_a_start_outside_the_support_is_refused(small_model):
 def test_a_chain_that_never_moves_makes_pymc_warn(small_model, caplog):
     with small_model:
         step = DirectionalMetropolis(adapt="none", scale=1e3)
-        idata = sample(step, draws=200, compute_convergence_checks=True)
+        # The step's own warning also reaches those whose trace hides the statistic from PyMC.
+        with pytest.warns(UserWarning, match="was stuck"):
+            idata = sample(step, draws=200, compute_convergence_checks=True)
     assert idata.sample_stats["diverging"].all()
     assert "divergences" in caplog.text
 

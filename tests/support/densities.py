@@ -7,7 +7,7 @@ from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.adaptation.options import Options
-from pymc_dmh.chain.chain import Chain
+from pymc_dmh.chain.chain import Chain, Posterior
 
 
 def banded(size, correlation):
@@ -60,8 +60,25 @@ def options(**given):
     return Options(**{name: defaults[name].default for name in Options.__annotations__} | given)
 
 
-def new_chain(density, seed=0, **given):
+def new_chain(density, seed=0, work=0.0, **given):
     opaque = np.zeros(density.size, dtype=bool)
-    chain = Chain(density, opaque, options(**given), np.random.default_rng(seed), conditional=False)
-    chain.place(np.zeros(density.size))
+    chain = Chain(Posterior(density, opaque, work), options(**given), np.random.default_rng(seed))
+    chain.start(np.zeros(density.size))
     return chain
+
+
+def one_draw(chain, tune):
+    """The statistics of the next draw."""
+    return {name: values.item() for name, values in chain.draw(tune).stats.items()}
+
+
+def tuned(density, draws=300, seed=0, **options):
+    chain = new_chain(density, seed, **options)
+    for _ in range(draws):
+        chain.draw(tune=True)
+    return chain
+
+
+def kept_draws(chain, count=1500):
+    rows = [(one_draw(chain, tune=False), chain.walker.x) for _ in range(count)]
+    return np.array([[x for _, x in rows]]), rows[-1][0]

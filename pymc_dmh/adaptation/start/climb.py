@@ -5,13 +5,12 @@ and would run on to the mode, which in a centred hierarchy is the neck of a funn
 """
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.kernel.metric import Metric, colour, whiten_gradient
+from pymc_dmh.kernel.metric import Metric, colour, whiten_gradients
 from pymc_dmh.kernel.proposal import heading_of
-from pymc_dmh.kernel.walker import Walker, is_finite
+from pymc_dmh.kernel.walker import Point, Walker
 
 _MAX_ITERATIONS = 300
 _MAX_TRIALS = 40
@@ -23,22 +22,18 @@ _PATIENCE = 3
 Pair = tuple[np.ndarray, np.ndarray]
 
 
-class _Point(NamedTuple):
-    x: np.ndarray
-    logp: float
-    gradient: np.ndarray
-
-
 def climb(walker: Walker, metric: Metric) -> float:
     """Move `walker` uphill. Returns the last estimate of the variance, in units of `metric`."""
-    path = deque([_Point(walker.x, walker.logp, walker.gradient)], maxlen=_PATIENCE + 1)
+    path = deque([walker.point], maxlen=_PATIENCE + 1)
     pairs: deque[Pair] = deque(maxlen=_MEMORY)
     slack = 1 + walker.x.size
     variance = 1.0
     for _ in range(_MAX_ITERATIONS):
         point = path[-1]
-        slope = whiten_gradient(metric, point.gradient)
-        direction = _quasi_newton(slope, pairs, variance) if pairs else heading_of(slope).unit
+        slope = whiten_gradients(metric, point.gradient)
+        direction = (
+            _quasi_newton(slope, pairs, variance) if pairs else heading_of(slope.copy()).unit
+        )
         length, better = _line_search(walker, point, colour(metric, direction))
         if better is None:
             if not pairs:
@@ -46,7 +41,7 @@ def climb(walker: Walker, metric: Metric) -> float:
             pairs.clear()
             continue
         path.append(better)
-        jump, change = length * direction, slope - whiten_gradient(metric, better.gradient)
+        jump, change = length * direction, slope - whiten_gradients(metric, better.gradient)
         estimate = (jump @ change) / (change @ change)
         if 0 < estimate < np.inf:
             pairs.append((jump, change))
@@ -56,7 +51,7 @@ def climb(walker: Walker, metric: Metric) -> float:
         if len(path) > _PATIENCE and better.logp - path[0].logp < slack:
             break
     # Typical draws lie below the top, so go no higher than needed.
-    walker.place(*next(point for point in path if point.logp >= path[-1].logp - slack))
+    walker.place(next(point for point in path if point.logp >= path[-1].logp - slack))
     return variance
 
 
@@ -72,11 +67,10 @@ def _quasi_newton(slope: np.ndarray, pairs: deque[Pair], variance: float) -> np.
     return direction
 
 
-def _line_search(walker: Walker, start: _Point, step: np.ndarray) -> tuple[float, _Point | None]:
-    def better_than(best: _Point, length: float) -> _Point | None:
-        x = start.x + length * step
-        logp, gradient = walker.evaluate(x)
-        return _Point(x, logp, gradient) if is_finite(logp, gradient) and logp > best.logp else None
+def _line_search(walker: Walker, start: Point, step: np.ndarray) -> tuple[float, Point | None]:
+    def better_than(best: Point, length: float) -> Point | None:
+        point = walker.evaluate(start.x + length * step)
+        return point if point.is_finite and point.logp > best.logp else None
 
     rise = start.gradient @ step
     length = 1.0

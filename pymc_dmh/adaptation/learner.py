@@ -1,0 +1,60 @@
+"""What the warm-up and the things that it learns know of each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.adaptation.problem import Problem
+from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.step_size import StepSize
+from pymc_dmh.adaptation.window import Window
+from pymc_dmh.kernel.metric import Metric
+from pymc_dmh.kernel.walker import Point, Walker, joined
+
+
+@dataclass
+class Tuning:
+    """The values learned so far, and the points that they are learned from."""
+
+    options: Options
+    problem: Problem
+    metric: Metric
+    step_size: StepSize
+    stretch: float
+    window: Window
+    # The points of the window before this one.
+    earlier: Point
+    # Moves between nearly independent draws.
+    mixing_time: float = 1.0
+
+    @property
+    def points(self) -> Point:
+        return joined(self.earlier, self.window.points)
+
+
+class Learner:
+    """Learns one thing, by changing `tuning`. Each method is a moment of the warm-up."""
+
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning = tuning
+
+    def start(self, found: Found) -> None:
+        """A search has brought the walker to a typical point."""
+
+    def observe(self, log: np.ndarray) -> None:
+        """Some moves were made, all with one kernel."""
+
+    def close_window(self, walker: Walker, draws: int) -> None:
+        """A window has ended, `draws` after the search."""
+
+    def finish(self) -> None:
+        """Tuning has ended, far enough into a window to learn from it."""
+
+    def rows_wanted(self, moves: int) -> int:
+        """How many points to keep of a window of `moves`."""
+        return 1
+
+    def has_lost_its_way(self, walker: Walker) -> bool:
+        """Whether tuning should begin again from where the walker is."""
+        return False

@@ -1,0 +1,55 @@
+"""When the warm-up learns, and how hard it works in between.
+
+Windows double in length, because PyMC 5 does not tell a step how long tuning lasts.
+"""
+
+import math
+
+MAX_MOVES_PER_DRAW = 1000
+# Windows end 10, 20, 40, 80, ... draws after the search.
+_FIRST_WINDOW_END = 10
+# A window is measured under the metric that it then replaces, and a poor one overstates the need
+# many times over. So the moves per draw start low, and at most double.
+_FIRST_MOVES = 16
+# The step size is updated when the moves have grown by this share, or by this many.
+_UPDATE_SHARE = 1 / 6
+_MAX_UPDATE_MOVES = 500
+
+
+class Schedule:
+    def __init__(self, held_moves: int | None) -> None:
+        self._held_moves = held_moves
+        self.moves = held_moves or 1
+        self.draws = 0
+        self.window_end = _FIRST_WINDOW_END
+        self.moves_to_update = 1
+
+    @property
+    def draws_left(self) -> int:
+        """In this window."""
+        return self.window_end - self.draws
+
+    @property
+    def window_is_telling(self) -> bool:
+        """Whether the open window is a quarter done, and so half as long as the last."""
+        return 8 * self.draws >= 5 * self.window_end
+
+    def open_window(self, mixing_time: float) -> None:
+        if self.draws:
+            self.window_end *= 2
+        # Early draws make more moves than they need, so that a short tuning gets far.
+        effort = min(max(6 / math.sqrt(self.draws + 1), 0.3), 2.0)
+        most = min(max(2 * self.moves, _FIRST_MOVES), MAX_MOVES_PER_DRAW)
+        self.moves = self._held_moves or min(max(round(effort * mixing_time), 1), most)
+
+    def plan_update(self, moves_learned_from: int) -> None:
+        wanted = min(1 + int(_UPDATE_SHARE * moves_learned_from), _MAX_UPDATE_MOVES)
+        if wanted >= self.moves:
+            # Whole draws, which the loop can then make in one call.
+            wanted -= wanted % self.moves
+        self.moves_to_update = wanted
+
+    def settle(self, mixing_time: float) -> None:
+        # Slow mixing is also uneven: the tails lag behind the part that a window shows.
+        needed = mixing_time * min(max(mixing_time / 1.8, 1.0), 2.0)
+        self.moves = self._held_moves or min(math.ceil(needed), MAX_MOVES_PER_DRAW)

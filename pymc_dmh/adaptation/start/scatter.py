@@ -1,0 +1,47 @@
+"""Random starts around a given one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_dmh.kernel.walker import Walker
+
+_TRIALS = 10
+# Past the widest, exp() of a coordinate leaves the range of any sensible model.
+_WIDTHS = 2.0 ** np.arange(-1, 7)
+_TRIALS_PER_WIDTH = 40
+
+
+def jitter(walker: Walker, widest: float) -> None:
+    """Move by up to `widest` in each coordinate, or by less where that is not finite."""
+    size = walker.size
+    for trial in range(_TRIALS):
+        width = widest * 0.25 ** max(0, trial - 4)
+        if _try(walker, walker.x + walker.rng.uniform(-width, width, size)):
+            return
+    # In a corner of the support, nearly every direction leads out. One axis at a time does not.
+    for axis in range(size):
+        shift = np.eye(1, size, axis)[0] * walker.rng.uniform(-widest, widest)
+        _ = _try(walker, walker.x + shift) or _try(walker, walker.x - shift)
+
+
+def find_finite(walker: Walker) -> bool:
+    """Look ever more widely around a point whose logp is not finite, and say if that worked."""
+    centre = walker.x
+    return any(_try(walker, centre + shift) for shift in _widening(walker.rng, walker.size))
+
+
+def _widening(rng: np.random.Generator, size: int) -> Iterator[np.ndarray]:
+    for width in _WIDTHS:
+        for _ in range(_TRIALS_PER_WIDTH):
+            yield rng.uniform(-width, width, size)
+        # Bounds on many coordinates at once, and orderings, are not met by chance.
+        rising = np.sort(rng.uniform(0, width, size))
+        yield from (rising, -rising, rising[::-1], -rising[::-1])
+
+
+def _try(walker: Walker, x: np.ndarray) -> bool:
+    point = walker.evaluate(x)
+    if point.is_finite:
+        walker.place(point)
+    return point.is_finite

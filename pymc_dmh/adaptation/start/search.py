@@ -1,0 +1,84 @@
+"""From one start to a typical point with a usable metric.
+
+The search uses its own kernel, whatever values the user holds.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
+from pymc_dmh.adaptation.problem import Problem
+from pymc_dmh.adaptation.start.climb import climb
+from pymc_dmh.adaptation.step_size import MIN_STEP, matched_scale
+from pymc_dmh.kernel.loop import LOG_RATIO, MOVED, PROBABILITY
+from pymc_dmh.kernel.metric import Metric, diagonal_metric, log_volume, whiten_gradients
+from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.walker import Point, Walker
+
+_MAX_ROUNDS = 25
+# Up to this many parameters, a round is long enough to fit a dense metric.
+MAX_DENSE_SIZE = 60
+# The metric starts in ignorance, so a round may widen it this much.
+_MAX_GROWTH = 100.0
+
+
+class Found(NamedTuple):
+    metric: Metric
+    step: float
+    # The last walk, which ends where the walker is.
+    points: Point
+
+    @property
+    def log_mass(self) -> float:
+        """Of the region found, up to a constant: its height times its volume."""
+        return float(np.mean(self.points.logp[len(self.points.x) // 2 :])) + log_volume(self.metric)
+
+
+def search(walker: Walker, problem: Problem) -> Found:
+    """Alternate short walks and refits until the metric settles. Climb when far from the bulk."""
+    size, box = walker.size, problem.black_box
+    kind, length = ("dense", 8 + 3 * size // 2) if size <= MAX_DENSE_SIZE else ("diag", 30)
+    if box is not None and box.uses_surrogate:
+        box.uses_surrogate = False
+        walker.place(walker.evaluate(walker.x))
+    metric = diagonal_metric(np.ones(size))
+    metric = diagonal_metric(np.full(size, min(climb(walker, metric), 1.0)))
+    for _ in range(_MAX_ROUNDS):
+        step, points = _walk(walker, metric, length)
+        previous = metric
+        metric = fit_metric(Sample.of(points), kind, metric, _MAX_GROWTH, validate=False)
+        if box is not None:
+            box.fit_steps(metric)
+        logp = walker.logp
+        slope = whiten_gradients(metric, walker.point.gradient)
+        if not np.linalg.norm(slope) <= 2 * math.sqrt(size) + 3:
+            climb(walker, metric)
+        if walker.logp == logp and _agree(previous, metric, points):
+            break
+    return Found(metric, step, points)
+
+
+def _walk(walker: Walker, metric: Metric, length: int) -> tuple[float, Point]:
+    """Move until `length` proposals are accepted, changing the step fast."""
+    points = [walker.point]
+    step = 0.5
+    for _ in range(3 * length + 30):
+        kernel = Kernel(matched_scale(step), step, 1.0, max_norm=math.sqrt(walker.size) + 2)
+        (row,), _ = walker.move(kernel, metric, 1)
+        # The worse the miss, the larger the cut.
+        cut = min(math.log1p(max(0.0, -row[LOG_RATIO] / 10)) / 2, 2.0)
+        step = min(1.0, max(MIN_STEP**4, step * math.exp(row[PROBABILITY] - 0.65 - cut)))
+        if row[MOVED]:
+            points.append(walker.point)
+            if len(points) > length:
+                break
+    return step, Point(*map(np.array, zip(*points, strict=True)))
+
+
+def _agree(previous: Metric, metric: Metric, points: Point) -> bool:
+    """Whether the two metrics have much the same scales, and the same size along the gradients."""
+    before, after = (np.sum(whiten_gradients(m, points.gradient) ** 2) for m in (previous, metric))
+    same_scales = np.abs(np.log(metric.scales / previous.scales)).max() < math.log(2)
+    return bool(same_scales and before <= 4 * after and after <= 4 * before)

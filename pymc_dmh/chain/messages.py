@@ -1,0 +1,27 @@
+"""What a chain tells the user."""
+
+LOST_TO_GRADIENT = (
+    "DirectionalMetropolis rejected a proposal whose logp is finite because its gradient is not. "
+    "If that holds over a region, the draws leave the region out. Look for a `switch` whose unused "
+    'branch is NaN, or pass gradient="numeric".'
+)
+STUCK = (
+    "A chain of DirectionalMetropolis was stuck after tuning, and those draws are marked "
+    "`diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a held `scale`, "
+    "or reparameterize."
+)
+
+
+def numerical_failure(error: Exception) -> str:
+    return (
+        f"DirectionalMetropolis rejected a proposal at which the model raised {error!r}. The draws "
+        "leave out such points, which is right only if they are outside the model's support."
+    )
+
+
+def noisy_function(first: float, second: float) -> str:
+    return (
+        f"The model's logp is random: it gave {first:.6g} and then {second:.6g} at one point, and "
+        "DirectionalMetropolis would give wrong draws. Fix the seed inside the function that draws "
+        "random numbers, or use pm.Simulator with pm.sample_smc."
+    )

@@ -1,0 +1,181 @@
+"""Compiles a graph of a flat vector, and calls the result in the fastest way that it allows."""
+
+import os
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import get_mode
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.basic import JITLinker
+from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Dot
+
+from pymc_dmh.kernel.addresses import Pointer
+from pymc_dmh.model.native import WRONG_SIZE, NativeFunction
+
+# PyTensor's rewrites and linkers keep global state, and Dask runs chains in threads.
+compile_lock = threading.RLock()
+
+_OBJECT_MODE = "Numba will use object mode"
+# Nanoseconds that the least call through Python takes.
+_PYTHON_WORK = 50_000
+_PYTENSOR_NOTE = "Apply node that caused the error"
+_FORKED = (
+    '{backend} cannot run in a forked process, where it would hang. Pass `mp_ctx="spawn"` or '
+    "`cores=1` to pm.sample, or use pymc_dmh.sample."
+)
+
+
+class Compiled:
+    """A number and a vector as a function of `x`, with the signature of a density."""
+
+    def __init__(self, x: Any, value: Any, vector: Any, compile_kwargs: dict[str, Any]) -> None:
+        outputs = [pt.cast(value, "float64"), pt.cast(vector, "float64")]
+        with compile_lock:
+            self._function, self._calls_python = _compile(x, outputs, compile_kwargs)
+        self._link()
+
+    def _link(self) -> None:
+        function = self._function
+        # The type of a sparse matrix is a subclass.
+        plain_data = all(type(v.type) is pt.TensorType for v in function.maker.fgraph.inputs)
+        has_updates = len(function.maker.fgraph.outputs) > 2
+        native = _is_numba(function.maker.linker) and plain_data and not has_updates
+        with compile_lock:
+            self._caller = NativeFunction(function) if native else _PythonFunction(function)
+        self.bind()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Addresses mean nothing in another process.
+        return {name: value for name, value in vars(self).items() if name != "_caller"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._link()
+
+    def bind(self) -> None:
+        """Take up the current values of the shared variables."""
+        self._caller.bind([cell.storage[0] for cell in self._function.input_storage[1:]])
+
+    @property
+    def pointer(self) -> Pointer | None:
+        return self._caller.pointer
+
+    @property
+    def survives_fork(self) -> bool:
+        return _threaded_backend(self._function) is None
+
+    @property
+    def work(self) -> float:
+        """Nanoseconds for a call, roughly: each node has a price, and each entry that it reads."""
+        graph = self._function.maker.fgraph
+        constants = [v.data for v in graph.variables if isinstance(v, pt.TensorConstant)]
+        values = [cell.storage[0] for cell in self._function.input_storage[1:]]
+        # A matrix goes through BLAS, and a vector through several scalar loops.
+        entries = sum(v.size * (0.7 if v.ndim > 1 else 5) for v in (*constants, *values))
+        work = 50 * len(graph.apply_nodes) + entries + 5 * graph.inputs[0].type.shape[0]
+        return work + (_PYTHON_WORK if self.needs_python else 0)
+
+    @property
+    def needs_python(self) -> bool:
+        """Whether a call holds the GIL."""
+        return self.pointer is None or self._calls_python
+
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
+        return self._caller(x, out)
+
+
+def _compile(x: Any, outputs: list[Any], compile_kwargs: dict[str, Any]) -> tuple[Any, bool]:
+    """The function, and whether it calls Python.
+
+    It is in Numba mode, unless the user chose another or an Op is written in Python.
+    """
+
+    def compile_in(mode: Any) -> Any:
+        defaults = {"on_unused_input": "ignore", "trust_input": True}
+        return compile_graph([x], outputs, **(defaults | compile_kwargs | {"mode": mode}))
+
+    with warnings.catch_warnings():
+        if uses_numba(compile_kwargs):
+            warnings.filterwarnings("error", _OBJECT_MODE)
+            # That is about the C backend. Numba brings its own BLAS.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            by_default = compile_kwargs.get("mode") is None and not _is_numba(get_mode(None).linker)
+            try:
+                return compile_in(
+                    _numba_mode() if by_default else compile_kwargs.get("mode")
+                ), False
+            except UserWarning as warning:
+                if not str(warning).startswith(_OBJECT_MODE):
+                    raise
+        warnings.filterwarnings("ignore", _OBJECT_MODE)
+        return compile_in(compile_kwargs.get("mode")), True
+
+
+def uses_numba(compile_kwargs: dict[str, Any]) -> bool:
+    mode = compile_kwargs.get("mode")
+    return mode is None or _is_numba(get_mode(mode).linker)
+
+
+@node_rewriter([Dot])
+def _multiply_from_the_left(graph: Any, node: Any) -> list[Any] | None:
+    """Xᵀv as (vᵀX)ᵀ. PyTensor 2's Numba code would copy Xᵀ for every gradient of a regression."""
+    matrix, column = node.inputs
+    made_by = matrix.owner and matrix.owner.op
+    if not (isinstance(made_by, DimShuffle) and made_by.is_transpose):
+        return None
+    if column.type.broadcastable != (False, True):
+        return None
+    return [node.op(column.T, matrix.owner.inputs[0]).T]
+
+
+def _numba_mode() -> Any:
+    # After the rewrites that would undo it, and before fusion.
+    return get_mode("NUMBA").register((in2out(_multiply_from_the_left, ignore_newtrees=True), 48.9))
+
+
+def _is_numba(linker: Any) -> bool:
+    return isinstance(linker, NumbaLinker)
+
+
+def _threaded_backend(function: Any) -> str | None:
+    """The name of a backend that keeps threads of its own, as JAX does."""
+    linker = function.maker.linker
+    if isinstance(linker, JITLinker) and not _is_numba(linker):
+        return type(linker).__name__.removesuffix("Linker")
+    return None
+
+
+class _PythonFunction:
+    """Calls a PyTensor function of any backend."""
+
+    pointer = None
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._backend, self._process = _threaded_backend(function), os.getpid()
+
+    def bind(self, shared_values: list[np.ndarray]) -> None:
+        """The function reads its shared values itself."""
+
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
+        if self._backend and os.getpid() != self._process:
+            raise RuntimeError(_FORKED.format(backend=self._backend))
+        try:
+            value, vector = self._function(x)
+        except Exception as error:
+            original = error
+            # PyTensor raises a copy with a longer message and none of the attributes.
+            while _PYTENSOR_NOTE in str(original) and type(original.__context__) is type(error):
+                original = original.__context__  # type: ignore[assignment]
+        else:
+            if vector.shape != out.shape:
+                raise ValueError(WRONG_SIZE)
+            out[:] = vector
+            return float(value)
+        raise original

@@ -1,0 +1,1 @@
+"""Whole runs: rounds, executors, stopping, checkpoints and results."""

@@ -1,0 +1,63 @@
+"""Where a chain ends up tuning."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from tests.support.densities import kept_draws, new_chain, tuned
+from tests.support.montecarlo import assert_each_follows
+
+
+class Mixture:
+    """Round normals, each given as (centre, standard deviation, log mass)."""
+
+    pointer = None
+
+    def __init__(self, size, *parts):
+        self.size = size
+        self.centres, self.scales, self.masses = np.array(parts, dtype=float).T
+
+    def __call__(self, x, gradient):
+        offsets = (x - self.centres[:, None]) / self.scales[:, None]
+        logs = self.masses - self.size * np.log(self.scales) - np.sum(offsets**2, axis=1) / 2
+        gradient[:] = -(softmax(logs) / self.scales) @ offsets
+        return float(logsumexp(logs))
+
+
+def modes_reached(density):
+    ends = [tuned(density, draws=1, seed=seed).x for seed in range(30)]
+    return {int(np.abs(end.mean() - density.centres).argmin()) for end in ends}
+
+
+@pytest.mark.parametrize(("mass", "modes"), [(0, {0, 1}), (-3, {0, 1}), (-20, {0}), (-100, {0})])
+def test_chains_spread_over_modes_of_like_mass_and_leave_negligible_ones(mass, modes):
+    assert modes_reached(Mixture(1, (0, 0.02, 0), (1, 0.02, mass))) == modes
+
+
+def test_a_start_is_judged_by_mass_and_not_by_height():
+    # The spike is higher by 17, with e^-15 of the mass. Its heavy tails draw in nearby starts.
+    def spike_and_hill(x, gradient):
+        square = 1 + ((x[0] - 1) / 1e-14) ** 2
+        logs = np.array([-((x[0] / 0.05) ** 2) / 2, 14 - 2 * np.log(square)])
+        gradient[:] = softmax(logs) @ [-x[0] / 0.05**2, -4 * (x[0] - 1) / 1e-28 / square]
+        return float(logsumexp(logs))
+
+    spike_and_hill.pointer, spike_and_hill.size = None, 1
+    ends = [tuned(spike_and_hill, draws=1, seed=seed).x[0] for seed in range(30)]
+    assert np.abs(ends).max() < 0.3
+
+
+@pytest.mark.parametrize("tuning_left", [1, 200])
+def test_higher_ground_found_late_gets_a_kernel_of_its_own(tuning_left):
+    density = Mixture(3, (0, 5, 0), (40, 0.001, 45))
+    chain = new_chain(density)
+    for _ in range(330):
+        chain.draw(tune=True)
+    assert np.abs(chain.x).max() < 30
+    # As a lucky move would.
+    chain.place(np.full(3, 40.001))
+    for _ in range(tuning_left):
+        chain.draw(tune=True)
+    draws, _ = kept_draws(chain)
+    assert_each_follows(draws, [stats.norm(40, 0.001)] * 3)
