@@ -95,11 +95,21 @@ _BLACK_BOX = {
     "black_box.tail_weight": "black_box.tail_weight",
     "black_box.steepness": "black_box.steepness",
 }
+_EFFECTS = {
+    "effects.latents": "effects.quadratic.latents",
+    "effects.centre": "effects.quadratic.centre",
+    "effects.slope": "effects.quadratic.slope",
+    "effects.rows": "effects.quadratic.rows",
+    "effects.columns": "effects.quadratic.columns",
+    "effects.curvature": "effects.quadratic.curvature",
+    "effects.held": "effects.quadratic.held",
+}
 
 
 def _paths(chain: Chain) -> dict[str, str]:
     adapter = {Warmup: _WARMUP, BatchRule: _BATCH_RULE}.get(type(chain.adapter), _FIXED)
-    return _EVERY_CHAIN | adapter | (_BLACK_BOX if chain.black_box else {})
+    density = _BLACK_BOX if chain.black_box else _EFFECTS if chain.effects else {}
+    return _EVERY_CHAIN | adapter | density
 
 
 def _from_format_1(old: Values) -> Values:
@@ -146,6 +156,11 @@ def size_of(values: Values) -> int | None:
     return np.size(values["walker.x"]) if values else None
 
 
+def has_effects(values: Values) -> bool:
+    """Whether the chain moves in coordinates of its own, as none of format 1 does."""
+    return "effects.latents" in values
+
+
 def save(chain: Chain) -> Values:
     return {key: _detached(_read(chain, path.split("."))) for key, path in _paths(chain).items()}
 
@@ -155,7 +170,8 @@ def restore(chain: Chain, values: Values) -> None:
     paths = _paths(chain)
     if set(paths) != set(values):
         raise ValueError(
-            "This sampling_state comes from a step with another `adapt` or `gradient`. "
+            "This sampling_state comes from a step with another `adapt`, `gradient` or "
+            "`reparameterize`. "
             "Build the step with the options of the one that saved it."
         )
     for key, path in paths.items():

@@ -19,7 +19,8 @@ from rich.table import Column
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
-from pymc_dmh.chain.chain import Chain, Draws
+from pymc_dmh.chain.chain import Chain
+from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.walker import preload
 from pymc_dmh.model.layout import Layout
 from pymc_dmh.model.target import Target
@@ -68,7 +69,9 @@ class DirectionalMetropolis(ArrayStepShared):
     batch_size, max_log_scale
         B and M of the paper's batch rule.
     gradient : {"auto", "autodiff", "numeric"}
-        Use PyTensor's gradient where there is one, insist on it, or use finite differences.
+        Use the fastest gradient there is, insist on PyTensor's, or use finite differences.
+    reparameterize : bool
+        Move group effects in coordinates that are learned, between centred and non-centred.
     model : pymc.Model or bambi.Model, optional
         By default the model in the context.
     rng : optional
@@ -116,6 +119,7 @@ class DirectionalMetropolis(ArrayStepShared):
         batch_size: int = 100,
         max_log_scale: float = 20.0,
         gradient: Literal["auto", "autodiff", "numeric"] = "auto",
+        reparameterize: bool = True,
         model: Any = None,
         rng: Any = None,
         initial_point: PointType | None = None,
@@ -133,6 +137,7 @@ class DirectionalMetropolis(ArrayStepShared):
             batch_size=batch_size,
             max_log_scale=max_log_scale,
             gradient=gradient,
+            reparameterize=reparameterize,
         )
         if not isinstance(compile_kwargs, Mapping | None):
             raise TypeError(f"`compile_kwargs` must be a dict; got {compile_kwargs!r}.")
@@ -144,6 +149,12 @@ class DirectionalMetropolis(ArrayStepShared):
         self._sizes: list[int] = []
         self._build_target(variable_shapes(self._model, variables, initial_point))
         self.reset_tuning()
+        # A whole run, unlike PyMC, collects the chain's messages and can stop it within a draw.
+        self._report: Callable[[str], None] = _warn
+        self._halt = np.zeros(1, dtype=bool)
+        if self._target.has_effects and (findings := self._target.findings):
+            blocks = ", ".join(f"{block.name} ({block.form})" for block in findings.blocks)
+            _log.info(f"DirectionalMetropolis: reparameterizing the effects {blocks}")
         if adapt == "auto" and self._target.layout.size <= 50:
             # Read by PyMC 6 when `tune` is not given.
             self.default_tune_steps = 350
@@ -159,15 +170,23 @@ class DirectionalMetropolis(ArrayStepShared):
         if layout.size == 0:
             raise ValueError(f"`vars` {self.var_names} are empty, so there is nothing to sample.")
         self._options.check_size(layout.size)
-        self._target = Target(
-            self._model, self.vars, layout, self._options.gradient, self._compile_kwargs
-        )
-        self.shared = self._target.others
+        self._shapes = shapes
+        self._target = self._new_target(self._options.changes_variables)
+        # The second, if any, serves a restored chain that has no change of variables.
+        self._targets = [self._target]
         self._sizes.append(layout.size)
+
+    def _new_target(self, reparameterize: bool) -> Target:
+        gradient, kwargs = self._options.gradient, self._compile_kwargs
+        target = Target(self._model, self.vars, self._shapes, gradient, reparameterize, kwargs)
+        self.shared = target.others
         # Here, so that forked chains inherit the code and need not each load it.
-        if self._target.pointer is not None:
-            preload(self._target)
+        if target.pointer is not None:
+            preload(target)
+            if (effects := target.posterior.effects) is not None:
+                preload(EffectsDensity(effects, target.layout.size))
         blas_libraries()
+        return target
 
     def reset_tuning(self) -> None:
         """Forget the chain: the next `step` starts a new one."""
@@ -176,8 +195,7 @@ class DirectionalMetropolis(ArrayStepShared):
         self._restored = False
         # The target's version when the chain last evaluated it.
         self._version = -1
-        # Kept so that a remote chain can send them home.
-        self._messages: list[str] = []
+        self._target = self._targets[0]
 
     def set_rng(self, rng: Any) -> None:
         """Start a new chain. PyMC 5 calls this before each, also where it skips `reset_tuning`."""
@@ -188,14 +206,22 @@ class DirectionalMetropolis(ArrayStepShared):
         """PyMC 6's form of `set_rng`."""
         self.set_rng(rng)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A chain holds addresses, which mean nothing in another process.
+        return vars(self) | {"_chain": self._state(), "_report": _warn}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _halt=np.zeros(1, dtype=bool))
+        self.sampling_state = attributes["_chain"]
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "DirectionalMetropolis":
         """A step with a chain of its own. It shares the compiled code, and the model if it can."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _sizes=list(self._sizes), _messages=[])
+        vars(twin).update(vars(self), _sizes=list(self._sizes), _targets=list(self._targets))
         if (model := memo.get(id(self._model))) is not None:
             by_name = {variable.name: variable for variable in model.value_vars}
             twin._model, twin.vars = model, [by_name[name] for name in self.var_names]
-            twin._build_target({name: shape for name, _, shape, _ in self._target.layout.parts})
+            twin._build_target(self._shapes)
         twin.sampling_state = self._state()
         return twin
 
@@ -203,30 +229,31 @@ class DirectionalMetropolis(ArrayStepShared):
         return Chain(self._target.posterior, self._options, self.rng)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        self._follow(point)
-        draws = self._draw(point, 1)
-        for message in draws.messages:
-            warnings.warn(message, stacklevel=2)
-        self._messages += draws.messages
-        stats = {name: values.item() for name, values in draws.stats.items()}
-        return {**point, **self._target.layout.unravel(draws.x[0])}, [stats]
+        self._follow(point, thorough=self._chain is None or self._restored)
+        values, stats = self._draw(point, 1)
+        moved = {name: rows[0, ...] for name, rows in values.items()}
+        return {**point, **moved}, [{name: column.item() for name, column in stats.items()}]
 
-    def _follow(self, point: PointType) -> None:
+    def _follow(self, point: PointType, thorough: bool) -> None:
         """Bring the target up to date with the data, and `point`'s shapes and other variables."""
         if not self._target.layout.fits(point):
-            self._build_target({name: np.shape(point[name]) for name in self.var_names})
+            self._build_target({name: np.shape(value) for name, value in point.items()})
             self._chain = None
-        self._target.condition_on(point, thorough=self._chain is None or self._restored)
+        self._target.condition_on(point, thorough)
 
-    def _draw(self, point: PointType, most: int) -> Draws:
+    def _draw(self, point: PointType, most: int) -> tuple[PointType, dict[str, np.ndarray]]:
+        """Rows of up to `most` draws, with the target as `_follow` left it."""
         try:
             with single_blas_thread:
-                return self._chain_at(point).draw(self.tune, most)
+                draws = self._chain_at(point).draw(self.tune, most)
         except SystemError as error:
             # Numba wraps a Ctrl-C that comes as it calls a Python Op, and PyMC must see it bare.
             if isinstance(error.__cause__, KeyboardInterrupt):
                 raise error.__cause__ from None
             raise
+        for message in draws.messages:
+            self._report(message)
+        return self._target.layout.unravel(draws.x), draws.stats
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, StatsType]:
         """`step` for a flat vector in `vars` order, with the other variables in `shared`."""
@@ -242,8 +269,10 @@ class DirectionalMetropolis(ArrayStepShared):
         x = layout.ravel(point)
         if chain is None:
             chain = self._new_chain()
+            chain.walker.halt = self._halt
             placed = chain.start(x)
         else:
+            chain.walker.halt = self._halt
             if chain.walker.rng is not self.rng:
                 chain.walker.use_generator(self.rng)
             # A float32 model hands back a rounded copy of the chain's own position.
@@ -278,9 +307,13 @@ class DirectionalMetropolis(ArrayStepShared):
     @sampling_state.setter
     def sampling_state(self, saved: Any) -> None:
         values = state.current_values(saved, list(self.var_names), self._sizes)
-        chain = None
+        chain, self._target = None, self._targets[0]
         # Before each chain PyMC restores the state that it found, which may predate a resizing.
         if state.size_of(values) == self._target.layout.size:
+            if self._target.has_effects and not state.has_effects(values):
+                # Its metric and kernel are for PyMC's coordinates.
+                self._targets[1:] = self._targets[1:] or [self._new_target(False)]
+                self._target = self._targets[1]
             chain = self._new_chain()
             state.restore(chain, values)
         self._chain, self._restored = chain, True
@@ -308,6 +341,10 @@ class DirectionalMetropolis(ArrayStepShared):
             }
 
         return (update,)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
 
 
 def _is_asked_by_the_user() -> bool:

@@ -29,10 +29,13 @@ class Options:
     batch_size: int
     max_log_scale: float
     gradient: str
+    reparameterize: bool
 
     def __post_init__(self) -> None:
         _check_name("adapt", self.adapt, ADAPT_NAMES)
         _check_name("gradient", self.gradient, GRADIENT_NAMES)
+        if not isinstance(self.reparameterize, bool | np.bool_):
+            raise TypeError(f"`reparameterize` must be True or False; got {self.reparameterize!r}.")
         if self.scale is not None:
             self.scale = checked_number("scale", self.scale)
         if self.drift is not None:
@@ -94,6 +97,11 @@ class Options:
     def learned_metric(self) -> str | None:
         """The kind of metric to learn, or None if it is held."""
         return self.metric if isinstance(self.metric, str) and self.metric != "identity" else None
+
+    @property
+    def changes_variables(self) -> bool:
+        """A metric that is held is on PyMC's scale, and so are the paper's algorithms."""
+        return bool(self.reparameterize and self.learned_metric and self.gradient != "numeric")
 
     def first_metric(self, size: int) -> Metric:
         return self.metric if isinstance(self.metric, Metric) else diagonal_metric(np.ones(size))

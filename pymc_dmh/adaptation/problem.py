@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
+from pymc_dmh.kernel.effects.density import EffectsDensity
 
 # The loop's own nanoseconds for a move, and for each parameter, measured with a diagonal metric.
 _MOVE_WORK = 500
@@ -16,12 +17,17 @@ class Problem(NamedTuple):
     # Whether other steps move other variables between draws.
     conditional: bool = False
     black_box: BlackBoxDensity | None = None
-    # Values that the density reports after its gradient.
-    extras: int = 0
+    effects: EffectsDensity | None = None
+
+    @property
+    def extras(self) -> int:
+        """How many values the density reports after its gradient."""
+        return 0 if self.effects is None else self.effects.extras
 
     @property
     def move_work(self) -> float:
-        return self.model_work + _MOVE_WORK + _PARAMETER_WORK * self.size
+        own = _MOVE_WORK + _PARAMETER_WORK * self.size
+        return self.model_work + own + (0 if self.effects is None else self.effects.work)
 
     @property
     def guessed_share(self) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_dmh.adaptation.coordinates import Coordinates
 from pymc_dmh.adaptation.ground import Ground
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.metric_choice import MetricChoice
@@ -30,6 +31,7 @@ from pymc_dmh.kernel.walker import Point, Walker, joined, no_points
 _LEARNERS: dict[str, type[Learner]] = {
     "mixing": Mixing,
     "stretch": Stretch,
+    "coordinates": Coordinates,
     "metric": MetricChoice,
     "surrogate": Surrogate,
     "ground": Ground,

@@ -29,11 +29,16 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     """
     # Numba watches only a function's own file, but our functions inline code from the others.
     function.__qualname__ += f"_{DIGEST}"
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable.
         return numba.njit(**options)(function)
+
+
+def releasing_gil(function: Callable[..., Any]) -> Any:
+    """`jit`, for what runs long. Around a short call, handing the GIL over costs more than it."""
+    return jit(function, nogil=True)
 
 
 def vectorised(function: Callable[..., Any]) -> Any:

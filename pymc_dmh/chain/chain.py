@@ -1,6 +1,7 @@
 """One chain: turns a position into the next draws and their statistics."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_dmh.adaptation.start.scatter import find_finite
 from pymc_dmh.chain import messages
 from pymc_dmh.chain.sticking import StickingWatch
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
+from pymc_dmh.kernel.effects.density import Effects, EffectsDensity
 from pymc_dmh.kernel.loop import LOG_COLUMNS, LOST_TO_GRADIENT, PROBABILITY
 from pymc_dmh.kernel.walker import Density, Point, Walker
 
@@ -29,6 +31,10 @@ class Posterior(NamedTuple):
     opaque: np.ndarray
     work: float = 0.0
     conditional: bool = False
+    # With these, `density` is that of their deviations.
+    effects: Effects | None = None
+    # The names of variables that look like effects and are not among them.
+    missed: Sequence[str] = ()
 
 
 class Draws(NamedTuple):
@@ -44,8 +50,14 @@ class Chain:
         density, opaque = posterior.density, posterior.opaque
         self._searches = options.adapt == "auto"
         self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
-        problem = Problem(opaque.size, posterior.work, posterior.conditional, self.black_box)
-        self.walker = Walker(self.black_box or density, rng, opaque.size, problem.extras)
+        self.effects = EffectsDensity(posterior.effects, opaque.size) if posterior.effects else None
+        self._missed = posterior.missed
+        problem = Problem(
+            opaque.size, posterior.work, posterior.conditional, self.black_box, self.effects
+        )
+        self.walker = Walker(
+            self.black_box or self.effects or density, rng, opaque.size, problem.extras
+        )
         self.adapter = start_adapter(options, problem)
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
@@ -55,7 +67,8 @@ class Chain:
 
     @property
     def x(self) -> np.ndarray:
-        return self.walker.x
+        """The position as PyMC knows it."""
+        return self._as_given(self.walker.point)[0]
 
     def start(self, x: np.ndarray) -> bool:
         """Begin at `x`, or near it if tuning may search. Says whether logp is finite there."""
@@ -74,14 +87,22 @@ class Chain:
 
     def place(self, x: np.ndarray) -> bool:
         """Evaluate the density afresh at `x`, and say whether logp is finite there."""
+        if self.effects is not None:
+            with np.errstate(all="ignore"):
+                x = self.effects.coordinates_of(x)
         self.walker.place(self.walker.evaluate(x))
         return math.isfinite(self.walker.logp)
 
     def is_as_saved(self) -> bool:
         """Whether the density still gives a restored chain's logp. No draw pays for the check."""
-        logp = self.walker.evaluate(self.walker.x).logp
+        point = self.walker.evaluate(self.walker.x)
         self.take_evaluations()
-        return math.isclose(logp, self.walker.logp, rel_tol=1e-12, abs_tol=1e-9)
+        # A change of variables rounds a little differently on the way back.
+        tolerance = 1e-12 if self.effects is None else math.sqrt(self.effects.effects.rounding)
+        is_there = np.allclose(self._as_given(point)[0], self.x, tolerance, tolerance)
+        return is_there and math.isclose(
+            point.logp, self.walker.logp, rel_tol=tolerance, abs_tol=1e-9
+        )
 
     def draw(self, tune: bool, most: int = 1) -> Draws:
         """Make at least one draw and at most `most`. The draws do not depend on `most`."""
@@ -124,7 +145,10 @@ class Chain:
         return Draws(x, stats, said)
 
     def _as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
-        return points.x, points.logp
+        if self.effects is None:
+            return points.x, points.logp
+        reported = self.effects.reported(points)
+        return reported.x, reported.logp
 
     def _news(self, log: np.ndarray, stuck: np.ndarray) -> list[str]:
         """What the user should know of these kept draws, and has not been told."""
@@ -137,7 +161,7 @@ class Chain:
             said.append(messages.numerical_failure(self.walker.failure))
         if not self.reported_sticking and stuck.any():
             self.reported_sticking = True
-            said.append(messages.STUCK)
+            said.append(messages.stuck(self._missed))
         return said
 
     def take_evaluations(self) -> int:

@@ -1,15 +1,26 @@
 """What a chain tells the user."""
 
+from collections.abc import Sequence
+
 LOST_TO_GRADIENT = (
     "DirectionalMetropolis rejected a proposal whose logp is finite because its gradient is not. "
     "If that holds over a region, the draws leave the region out. Look for a `switch` whose unused "
     'branch is NaN, or pass gradient="numeric".'
 )
-STUCK = (
-    "A chain of DirectionalMetropolis was stuck after tuning, and those draws are marked "
-    "`diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a held `scale`, "
-    "or reparameterize."
-)
+
+
+def stuck(missed: Sequence[str]) -> str:
+    text = (
+        "A chain of DirectionalMetropolis was stuck after tuning, and those draws are marked "
+        "`diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a held "
+        "`scale`, or reparameterize."
+    )
+    if missed:
+        text += (
+            f" These depend on other variables and were not recognised as normal effects: "
+            f"{', '.join(missed)}. If one of them makes a funnel, write it non-centred."
+        )
+    return text
 
 
 def numerical_failure(error: Exception) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
-from pymc_dmh.base.jit import jit, jitable
+from pymc_dmh.base.jit import jitable, releasing_gil
 
 VECTOR = types.float64[::1]
 # value = function(x, table, out), which fills `out`. `table` locates the function's data.
@@ -72,9 +72,15 @@ def array_at(table: np.ndarray, place: int, dtype: Any) -> np.ndarray:
     return numba.carray(as_pointer(table[place]), (table[place + 1],), dtype)
 
 
-@jit
+@releasing_gil
 def call_pointer(address: int, table: np.ndarray, x: np.ndarray, out: np.ndarray) -> float:
     return call_address(address, (x, table, out))
+
+
+@releasing_gil
+def call_pointer_on_rows(address: int, table: np.ndarray, xs: np.ndarray, outs: np.ndarray) -> None:
+    for row in range(len(xs)):
+        call_address(address, (xs[row], table, outs[row]))
 
 
 def call(function: Any, x: np.ndarray, out: np.ndarray) -> float:

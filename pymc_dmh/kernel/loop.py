@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_dmh.base.jit import jit, jitable
+from pymc_dmh.base.jit import jitable, releasing_gil
 from pymc_dmh.kernel.addresses import call
 from pymc_dmh.kernel.metric import Metric, colour_into, whiten_gradient_into
 from pymc_dmh.kernel.proposal import (
@@ -125,4 +125,4 @@ def interpreted_moves(
         end_move(run)
 
 
-compiled_moves = jit(interpreted_moves)
+compiled_moves = releasing_gil(interpreted_moves)

@@ -35,9 +35,8 @@ class Compiled:
     """A number and a vector as a function of `x`, with the signature of a density."""
 
     def __init__(self, x: Any, value: Any, vector: Any, compile_kwargs: dict[str, Any]) -> None:
-        outputs = [pt.cast(value, "float64"), pt.cast(vector, "float64")]
         with compile_lock:
-            self._function, self._calls_python = _compile(x, outputs, compile_kwargs)
+            self._function, self._calls_python = _compile(x, [value, vector], compile_kwargs)
         self._link()
 
     def _link(self) -> None:

@@ -6,10 +6,21 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 # Between draws, this many evenly spaced entries of each array are compared.
 _SPOT_CHECKS = 1024
 _OUR_VIEWS: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
+
+
+def data_behind(outputs: list[Any]) -> list[Any]:
+    """The shared variables that a user may set."""
+    shared = (v for v in ancestors(outputs) if isinstance(v, SharedVariable))
+    return [
+        v for v in shared if not isinstance(v.type, RandomType) and not hasattr(v.tag, "derived")
+    ]
 
 
 class DataWatch:

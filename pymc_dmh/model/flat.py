@@ -1,6 +1,6 @@
 """Rewrites graphs of a model's value variables as graphs of one flat vector."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,24 +13,49 @@ from pymc_dmh.model.layout import Layout
 
 
 class FlatInputs:
-    def __init__(self, model: Any, variables: Sequence[Any], layout: Layout) -> None:
+    def __init__(
+        self,
+        model: Any,
+        variables: Sequence[Any],
+        layout: Layout,
+        shapes: Mapping[str, tuple[int, ...]],
+    ) -> None:
         self._variables, self._layout = list(variables), layout
-        self._held = {v: _shared_like(v) for v in model.value_vars if v not in variables}
+        self._held = {
+            v: pytensor.shared(
+                np.zeros(shapes[v.name], v.dtype), f"{v.name}_shared", shape=v.type.shape
+            )
+            for v in model.value_vars
+            if v not in variables
+        }
         # The variables that other steps move, by name.
         self.others = {variable.name: shared for variable, shared in self._held.items()}
 
-    def of(self, outputs: list[Any]) -> list[Any]:
-        """The flat vector, and then `outputs` in terms of it."""
-        x = pt.tensor("x", dtype="float64", shape=(self._layout.size,))
-        replacements = dict(self._held)
-        for variable, (_, place, shape, dtype) in zip(
-            self._variables, self._layout.parts, strict=True
-        ):
+    def of(
+        self, value: Any, parts: list[Any], variables: Sequence[Any] = (), extra: Any = None
+    ) -> list[Any]:
+        """The flat vector, and in terms of it `value` and one vector of all `parts`.
+
+        `variables` stand in for the model's own. An `extra` input goes at the end of the vector.
+        """
+        size = self._layout.size
+        x = pt.tensor(
+            "x", dtype="float64", shape=(size + (0 if extra is None else extra.type.shape[0]),)
+        )
+        replacements = self._held | ({} if extra is None else {extra: x[size:]})
+        places = zip(variables or self._variables, self._layout.parts, strict=True)
+        for variable, (_, place, shape, _) in places:
             part = x[place.start] if shape == () else x[place].reshape(shape)
-            replacements[variable] = part.astype(dtype)
+            replacements[variable] = part.astype(variable.dtype)
         replacements = {v: v.type.filter_variable(new) for v, new in replacements.items()}
+        outputs = [pt.cast(value, "float64"), flattened(parts)]
         replacements |= _large_matrices(outputs)
         return [x, *clone_replace(outputs, replacements, rebuild_strict=False)]
+
+
+def flattened(parts: list[Any]) -> Any:
+    tensors = (pt.as_tensor(part, allow_xtensor_conversion=True) for part in parts)
+    return pt.concatenate([pt.cast(tensor, "float64").ravel() for tensor in tensors])
 
 
 def _large_matrices(outputs: list[Any]) -> dict[Any, Any]:
@@ -46,9 +71,3 @@ def _large_matrices(outputs: list[Any]) -> dict[Any, Any]:
         if isinstance(node, pt.TensorConstant) and isinstance(node.data, np.ndarray)
         if node.data.nbytes > 2**16 and sum(length > 1 for length in node.data.shape) > 1
     }
-
-
-def _shared_like(variable: Any) -> Any:
-    shape = variable.type.shape
-    placeholder = np.zeros([length or 0 for length in shape], dtype=variable.dtype)
-    return pytensor.shared(placeholder, f"{variable.name}_shared", shape=shape)

@@ -10,6 +10,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors, applys_between
 
+from pymc_dmh.model.flat import flattened
 from pymc_dmh.model.layout import Layout
 
 
@@ -31,7 +32,7 @@ def differentiate(logp: Any, variables: Sequence[Any], layout: Layout, option: s
             missing.append(variable)
             opaque[place] = True
             slope = pt.zeros(place.stop - place.start)
-        slopes.append(pt.as_tensor(slope, allow_xtensor_conversion=True).ravel())
+        slopes.append(slope)
     obstacle = None
     if missing and not numeric:
         ops = ", ".join(ops_without_gradient(logp, missing)) or "an Op"
@@ -42,7 +43,7 @@ def differentiate(logp: Any, variables: Sequence[Any], layout: Layout, option: s
                 f'gradient="autodiff" cannot be used: {obstacle}. '
                 'Give the Op a gradient, or use gradient="auto".'
             )
-    return Gradient(pt.concatenate(slopes), opaque, obstacle)
+    return Gradient(flattened(slopes), opaque, obstacle)
 
 
 def gradients_or_none(logp: Any, variables: Sequence[Any]) -> list[Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_dmh.base.jit import DIGEST, keep_own_copies
 from pymc_dmh.kernel.addresses import address_of, as_pointer, call_pointer
@@ -49,6 +50,14 @@ def _inlined(jit_fn: Any) -> Any:
     """
     inner = jit_fn.py_func.__globals__.get("jitable_func", jit_fn)
     return numba.njit(inline="always")(inner.py_func)
+
+
+def register_numba_code(op_class: type, function: Any, cache_key: str) -> None:
+    """Have PyTensor's Numba backend run an Op as `function`."""
+
+    @register_funcify_and_cache_key(op_class)
+    def funcify(op: Any, **kwargs: Any) -> tuple[Any, str]:
+        return numba_njit(function), cache_key
 
 
 class NativeFunction:

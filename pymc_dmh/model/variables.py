@@ -1,11 +1,19 @@
 """Finds the model and the variables to sample, and explains a point that the model rules out."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+
+_BAMBI_MODELS: weakref.WeakKeyDictionary[Any, weakref.ref[Any]] = weakref.WeakKeyDictionary()
+
+
+def bambi_model_of(model: Any) -> Any:
+    """The Bambi model that a PyMC model was taken from, or None."""
+    return _BAMBI_MODELS[model]() if model in _BAMBI_MODELS else None
 
 
 def is_bambi(model: Any) -> bool:
@@ -27,6 +35,7 @@ def pymc_model(model: Any) -> Any:
     if is_bambi(model):
         if not model.built:
             model.build()
+        _BAMBI_MODELS[model.backend.model] = weakref.ref(model)
         model = model.backend.model
     if not hasattr(model, "value_vars"):
         raise TypeError(f"`model` must be a PyMC or Bambi model; got {type(model).__name__}.")
@@ -71,17 +80,18 @@ def _value_variable(model: Any, variable: Any) -> Any:
 def variable_shapes(
     model: Any, variables: Sequence[Any], point: Mapping[str, np.ndarray] | None
 ) -> dict[str, tuple[int, ...]]:
-    if point is None:
-        # The initial point takes a compilation, which static shapes make needless.
-        if all(None not in variable.type.shape for variable in variables):
-            return {variable.name: variable.type.shape for variable in variables}
-        point = model.initial_point(random_seed=0)
-    if missing := [variable.name for variable in variables if variable.name not in point]:
+    """Of all value variables. A `point` must have those of `variables`."""
+    if point is not None and (missing := [v.name for v in variables if v.name not in point]):
         raise ValueError(
             f"`initial_point` lacks {missing}. It takes every value variable, as "
             "`model.initial_point()` returns them; to choose a start, pass `initvals` to pm.sample."
         )
-    return {variable.name: np.shape(point[variable.name]) for variable in variables}
+    given = {name: np.shape(value) for name, value in (point or {}).items()}
+    shapes = {v.name: given.get(v.name, v.type.shape) for v in model.value_vars}
+    # The initial point takes a compilation, which static shapes make needless.
+    if any(None in shape for shape in shapes.values()):
+        return {k: np.shape(v) for k, v in model.initial_point(random_seed=0).items()} | given
+    return shapes
 
 
 def explain_bad_point(

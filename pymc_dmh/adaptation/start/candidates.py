@@ -23,26 +23,46 @@ _MARGIN = 8.0
 _MARGIN_PER_PARAMETER = 0.25
 
 
+class _Spot:
+    """Where a walker is, with the coordinates that this is written in."""
+
+    def __init__(self, walker: Walker, problem: Problem) -> None:
+        self._walker, self._point, self._effects = walker, walker.point, problem.effects
+        if self._effects is not None:
+            self._quadratic = self._effects.quadratic
+
+    def return_to(self) -> None:
+        self._walker.place(self._point)
+        if self._effects is not None:
+            self._effects.quadratic = self._quadratic
+
+    def share_coordinates(self) -> None:
+        """With the walker, wherever it now is."""
+        if self._effects is not None:
+            self._effects.adopt(self._quadratic, self._walker)
+
+
 def best_of_several(walker: Walker, problem: Problem) -> Found:
-    given = walker.point
+    given = _Spot(walker, problem)
     jitter(walker, _WIDTHS[0])
-    best, reached = search(walker, problem), walker.point
+    best, reached = search(walker, problem), _Spot(walker, problem)
     margin = _MARGIN + _MARGIN_PER_PARAMETER * walker.size
     starts = _STARTS if problem.black_box is None else _BLACK_BOX_STARTS
     for tried, width in enumerate(_WIDTHS[1:], start=1):
         if tried == starts:
             break
-        walker.place(given)
+        given.return_to()
         jitter(walker, width)
+        reached.share_coordinates()
         if _leads_elsewhere(walker, best):
             other = search(walker, problem)
             if abs(other.log_mass - best.log_mass) > margin:
                 starts = len(_WIDTHS)
             if other.log_mass > best.log_mass + margin:
-                best, reached = other, walker.point
+                best, reached = other, _Spot(walker, problem)
     if problem.black_box is not None:
         problem.black_box.fit_steps(best.metric)
-    walker.place(reached)
+    reached.return_to()
     return best
 
 

@@ -15,18 +15,18 @@ from pymc_dmh.kernel.walker import Point, Walker
 _MAX_ITERATIONS = 300
 _MAX_TRIALS = 40
 _MEMORY = 30
-# The climb ends once this many iterations together gain less than one unit of logp a
-# parameter. A dive into a funnel gains less than that, and a walk covers what is left.
+# The climb ends once this many iterations together gain less than the slack: by default one unit
+# of logp a parameter. A dive into a funnel gains less than that, and a walk covers what is left.
 _PATIENCE = 3
 
 Pair = tuple[np.ndarray, np.ndarray]
 
 
-def climb(walker: Walker, metric: Metric) -> float:
+def climb(walker: Walker, metric: Metric, slack: float | None = None) -> float:
     """Move `walker` uphill. Returns the last estimate of the variance, in units of `metric`."""
     path = deque([walker.point], maxlen=_PATIENCE + 1)
     pairs: deque[Pair] = deque(maxlen=_MEMORY)
-    slack = 1 + walker.x.size
+    slack = slack or 1 + walker.size
     variance = 1.0
     for _ in range(_MAX_ITERATIONS):
         point = path[-1]

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.climb import climb
+from pymc_dmh.adaptation.start.settle import settle
 from pymc_dmh.adaptation.step_size import MIN_STEP, matched_scale
 from pymc_dmh.kernel.loop import LOG_RATIO, MOVED, PROBABILITY
 from pymc_dmh.kernel.metric import Metric, diagonal_metric, log_volume, whiten_gradients
@@ -43,6 +44,8 @@ def search(walker: Walker, problem: Problem) -> Found:
     if box is not None and box.uses_surrogate:
         box.uses_surrogate = False
         walker.place(walker.evaluate(walker.x))
+    if problem.effects is not None:
+        settle(walker, problem.effects, problem.model_work)
     metric = diagonal_metric(np.ones(size))
     metric = diagonal_metric(np.full(size, min(climb(walker, metric), 1.0)))
     for _ in range(_MAX_ROUNDS):

@@ -1,0 +1,114 @@
+"""Measures the likelihood's curvature in the latent values, from differences of gradients.
+
+A small variable takes one difference for each value. A large strand takes three in all, as long as
+every other value meets at most one of its own, as in nested factors and in varying slopes.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.kernel.effects.density import Strand
+
+# The most values to take one at a time. Their dense factor costs some 40,000 products a move.
+MAX_DENSE = 64
+# Up to this length, that is about as cheap as three differences and a check.
+_SHORT = 5
+# In units of the two values' conditional standard deviations: what three differences may leave
+# unexplained, and what they may on average within a strand that is longer than `_NEARLY_SHORT`.
+_UNEXPLAINED = 0.01
+_UNEXPLAINED_WITHIN = 0.25
+_NEARLY_SHORT = 12
+
+
+class Curvature(NamedTuple):
+    """Places in the flat vector, in the order of elimination, and one triangle's entries."""
+
+    strands: list[Strand]
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def measure(
+    times: Callable[[np.ndarray], np.ndarray], strands: list[Strand], widths: np.ndarray
+) -> Curvature:
+    """`times` multiplies by the curvature. `widths` are about the conditional standard deviations."""
+    later = np.zeros(widths.size, dtype=bool)
+    for strand in strands:
+        later[strand.places] = True
+    kept, entries, loose, dense_left = [], [], np.zeros_like(later), MAX_DENSE
+    for strand in sorted(strands, key=lambda s: (s.places.size, s.form != "fixed")):
+        places = strand.places
+        later[places] = False
+        if places.size > min(_SHORT, dense_left):
+            diagonal, tangle, links = _three_differences(times, places, later, widths)
+            is_diagonal = tangle.max() < _UNEXPLAINED or (
+                places.size > _NEARLY_SHORT and np.mean(tangle**2) < _UNEXPLAINED_WITHIN**2
+            )
+            if is_diagonal and links is not None:
+                kept.append(strand)
+                entries += [(places, places, diagonal), links]
+                continue
+            if places.size > dense_left:
+                # It keeps its own curvature, and the metric is left to see to its correlations.
+                loose[places] = True
+                if strand.form != "fixed":
+                    kept.append(strand)
+                    entries.append(
+                        (places, places, diagonal if is_diagonal else _guess(strand, diagonal))
+                    )
+                continue
+        dense_left -= places.size
+        kept.append(strand)
+        for k, place in enumerate(places):
+            rows = np.concatenate([places[k:], np.flatnonzero(later)])
+            column = times(np.eye(1, widths.size, place)[0] * widths[place]) / widths[place]
+            entries.append((rows, np.full(rows.size, place), column[rows]))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    wanted = (rows == columns) | ~loose[rows]
+    return Curvature(kept[::-1], rows[wanted], columns[wanted], values[wanted])
+
+
+def _three_differences(
+    times: Callable[[np.ndarray], np.ndarray],
+    places: np.ndarray,
+    later: np.ndarray,
+    widths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...] | None]:
+    """A strand's diagonal, what that leaves unexplained, and its links to `later` values if single."""
+    count, rng = places.size, np.random.default_rng(0)
+    signs = rng.choice([-1.0, 1.0], (2, count))
+    # The second is the first times a ramp, so the ratio of the responses names the one partner.
+    ramp = 1 + np.arange(count) / count
+    probes = widths[places] * np.array(
+        [signs[0], signs[0] * ramp, signs[1] * rng.uniform(1, 2, count)]
+    )
+    responses = np.array([times(np.bincount(places, probe, widths.size)) for probe in probes])
+
+    diagonal = np.mean(responses[::2, places] / probes[::2], axis=0)
+    # Relative to the diagonal too, since the widths may come from a poorer fit.
+    sizes = np.maximum(np.abs(diagonal) * widths[places], 1 / widths[places])
+    tangle = np.abs(responses[:, places] - diagonal * probes).max(axis=0) / sizes
+
+    rows = np.flatnonzero(later)
+    responses = responses[:, rows]
+    partners = (
+        np.nan_to_num((responses[1] / responses[0] - 1) * count)
+        .clip(0, count - 1)
+        .round()
+        .astype(int)
+    )
+    values = responses[0] / probes[0, partners]
+    unexplained = np.abs(responses - values * probes[:, partners]).max(axis=0)
+    single = unexplained < math.sqrt(_UNEXPLAINED) / count * np.abs(responses[0])
+    if (unexplained * widths[rows] > _UNEXPLAINED)[~single].any():
+        return diagonal, tangle, None
+    return diagonal, tangle, (rows[single], places[partners[single]], values[single])
+
+
+def _guess(strand: Strand, diagonal: np.ndarray) -> np.ndarray:
+    """For effects that the data tie to one another: stay near the form that the user chose."""
+    return np.full(diagonal.size, np.median(diagonal) if strand.form == "centred" else 0.0)

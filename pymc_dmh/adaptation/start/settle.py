@@ -1,0 +1,31 @@
+"""Brings a model with effects to the bulk, fitting its change of variables on the way."""
+
+import numpy as np
+
+from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
+from pymc_dmh.adaptation.start.climb import climb
+from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.metric import diagonal_metric
+from pymc_dmh.kernel.walker import Walker
+
+_MAX_ROUNDS = 8
+# The change of variables leaves no funnel to dive into, so a climb may go nearly to the top.
+_SLACK = 2.0
+
+
+def settle(walker: Walker, density: EffectsDensity, model_work: float) -> None:
+    """First with the scales held: a quadratic fitted far from the data would mislead them."""
+    latent = np.zeros(walker.size)
+    for strand in density.effects.strands:
+        latent[strand.places] = 1.0
+    gain = np.inf
+    for free in (latent, np.ones(walker.size)):
+        for _ in range(_MAX_ROUNDS):
+            # The quadratic is still good if the last climb hardly moved.
+            if gain > _SLACK:
+                position = density.reported(walker.point).position
+                density.adopt(fit_quadratic(walker, density, position, model_work), walker)
+            before = walker.logp
+            climb(walker, diagonal_metric(free), _SLACK)
+            if (gain := walker.logp - before) <= _SLACK:
+                break

@@ -1,0 +1,1 @@
+"""The change of variables for group effects, apart from any graph."""

@@ -1,0 +1,113 @@
+"""The change of variables from the chain's y to the latent values u.
+
+u holds the fixed effects, and each group effect's deviation from its prior mean. The other
+coordinates θ set the prior precision P(θ) of u and the weight s(θ) of the likelihood, which is
+taken to be a quadratic around u₀ with the curvature sH and the slope sb. Then
+
+    LLᵀ = sH + P,    r = sb − Pu₀,    u = u₀ + L⁻ᵀ(L⁻¹r + y),    log|J| = −log|L|,
+
+so that y is standard normal, whatever θ is, as far as the quadratic holds. Any H ≥ 0, b and u₀
+keep the chain exact. `terms` is s and then the distinct entries of P.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.base.jit import jit
+from pymc_dmh.kernel.effects import cholesky
+from pymc_dmh.kernel.effects.cholesky import Pattern
+from pymc_dmh.kernel.vectors import combine, rescale
+
+
+class Change(NamedTuple):
+    pattern: Pattern
+    # Where each latent value is in the flat vector.
+    latents: np.ndarray
+    # H on the pattern, b and u₀.
+    curvature: np.ndarray
+    slope: np.ndarray
+    centre: np.ndarray
+    # For each entry in P's lower triangle: its term, its place on the pattern, its row and column.
+    sources: np.ndarray
+    places: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class Work(NamedTuple):
+    # L, and slopes with respect to its entries.
+    factor: np.ndarray
+    factor_slopes: np.ndarray
+    # L⁻¹r, u − u₀, and two spare vectors.
+    shift: np.ndarray
+    offset: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+@jit
+def prepare(change: Change, terms: np.ndarray, work: Work) -> float:
+    """Find L and L⁻¹r. Returns log|J|."""
+    values, shift, centre = work.factor, work.shift, change.centre
+    rescale(terms[0], change.curvature, values)
+    rescale(terms[0], change.slope, shift)
+    for k in range(change.sources.size):
+        entry, row, column = terms[change.sources[k]], change.rows[k], change.columns[k]
+        values[change.places[k]] += entry
+        shift[row] -= entry * centre[column]
+        if row != column:
+            shift[column] -= entry * centre[row]
+    log_jacobian = cholesky.factor(change.pattern, values)
+    cholesky.solve(change.pattern, values, shift)
+    return log_jacobian
+
+
+@jit
+def forward(change: Change, work: Work, vector: np.ndarray) -> None:
+    """Replace y by u in a flat vector."""
+    latents, offset = change.latents, work.offset
+    for j in range(latents.size):
+        offset[j] = work.shift[j] + vector[latents[j]]
+    cholesky.solve_transposed(change.pattern, work.factor, offset)
+    for j in range(latents.size):
+        vector[latents[j]] = change.centre[j] + offset[j]
+
+
+@jit
+def inverse(change: Change, work: Work, vector: np.ndarray) -> None:
+    """Replace u by y in a flat vector."""
+    latents, y = change.latents, work.first
+    for j in range(latents.size):
+        work.offset[j] = y[j] = vector[latents[j]] - change.centre[j]
+    cholesky.multiply_transposed(change.pattern, work.factor, y)
+    combine(1.0, y, -1.0, work.shift, y)
+    for j in range(latents.size):
+        vector[latents[j]] = y[j]
+
+
+@jit
+def backward(change: Change, work: Work, gradient: np.ndarray, term_slopes: np.ndarray) -> None:
+    """Replace the slopes of logp in u by those in y, and find those of logp + log|J| in the terms."""
+    pattern, latents, centre = change.pattern, change.latents, change.centre
+    slopes, of_y, of_r = work.factor_slopes, work.first, work.second
+    for j in range(latents.size):
+        of_y[j] = gradient[latents[j]]
+    cholesky.solve(pattern, work.factor, of_y)
+    rescale(1.0, of_y, of_r)
+    cholesky.solve_transposed(pattern, work.factor, of_r)
+    for j in range(latents.size):
+        gradient[latents[j]] = of_y[j]
+        for a in range(pattern.starts[j], pattern.starts[j + 1]):
+            i = pattern.rows[a]
+            slopes[a] = -work.offset[i] * of_y[j] - of_r[i] * work.shift[j]
+    cholesky.pull_back(pattern, work.factor, slopes)
+
+    term_slopes.fill(0.0)
+    term_slopes[0] = change.curvature @ slopes + change.slope @ of_r
+    for k in range(change.sources.size):
+        row, column = change.rows[k], change.columns[k]
+        slope = slopes[change.places[k]] - of_r[row] * centre[column]
+        if row != column:
+            slope -= of_r[column] * centre[row]
+        term_slopes[change.sources[k]] += slope

@@ -1,0 +1,172 @@
+"""A model with group effects, as a density in one chain's own coordinates."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer, table_of
+from pymc_dmh.kernel.effects import evaluation
+from pymc_dmh.kernel.effects.change import Change, Work
+from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
+from pymc_dmh.kernel.effects.pattern import pattern_of, places_in
+from pymc_dmh.kernel.walker import Point, Walker
+
+
+class Strand(NamedTuple):
+    """Latent values that are likely to be independent given the rest, as one factor's are."""
+
+    places: np.ndarray
+    # "centred" or "non-centred" as the user wrote the effects, or "fixed".
+    form: str
+
+
+class Effects(NamedTuple):
+    """What the model's graph says of its effects."""
+
+    graphs: Graphs
+    # Turns a position as PyMC knows it into one with u.
+    deviations: Callable[[np.ndarray], np.ndarray]
+    strands: list[Strand]
+    term_count: int
+    # The entries in one triangle of P: their places in the flat vector, and their terms.
+    rows: np.ndarray
+    columns: np.ndarray
+    sources: np.ndarray
+    # The relative precision of the model's arithmetic.
+    rounding: float
+
+
+class Quadratic(NamedTuple):
+    """The learned stand-in for the likelihood."""
+
+    # Places in the flat vector, in the order of elimination. The rest is indexed as these are.
+    latents: np.ndarray
+    centre: np.ndarray
+    slope: np.ndarray
+    # The lower triangle of H.
+    rows: np.ndarray
+    columns: np.ndarray
+    curvature: np.ndarray
+    # For this many of the last latents, H already allows for the earlier ones at a typical θ.
+    held: int = 0
+
+
+class Reported(NamedTuple):
+    """The extras of a point."""
+
+    position: np.ndarray
+    gradient: np.ndarray
+    x: np.ndarray
+    logp: np.ndarray
+
+
+def prior_entries(effects: Effects, latents: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """The rows and columns of P's lower triangle, in the order of `latents`."""
+    order = np.full(size, -1)
+    order[latents] = np.arange(latents.size)
+    first, second = order[effects.rows], order[effects.columns]
+    return np.maximum(first, second), np.minimum(first, second)
+
+
+class EffectsDensity:
+    def __init__(self, effects: Effects, size: int) -> None:
+        self.effects, self.size, self.extras = effects, size, 3 * size + 2
+        # Until something is learned, the effects are all but non-centred.
+        latents = np.unique(effects.rows)
+        zeros, diagonal = np.zeros(latents.size), np.arange(latents.size)
+        self.quadratic = Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros)
+        self._built_for: Quadratic | None = None
+        self._table_for: list[object] = []
+
+    @property
+    def _evaluator(self) -> Evaluator:
+        if self._built_for is not self.quadratic:
+            change = self._change()
+            entries, latents = change.curvature.size, change.latents.size
+            work = Work(*np.zeros((2, entries)), *np.zeros((4, latents)))
+            room = np.zeros(self.size + self.effects.term_count), np.zeros(self.size)
+            self._built = Evaluator(self.effects.graphs, change, work, *room)
+            self._built_for = self.quadratic
+        return self._built
+
+    def _change(self) -> Change:
+        """With every index checked, since the quadratic may come from a file."""
+        latents, centre, slope, rows, columns, curvature, held = self.quadratic
+        count = latents.size
+        valid = (
+            latents.shape == centre.shape == slope.shape == np.unique(latents).shape
+            and rows.shape == columns.shape == curvature.shape
+            and np.all((columns >= 0) & (columns <= rows) & (rows < count))
+            and np.isin(latents, np.concatenate([s.places for s in self.effects.strands])).all()
+        )
+        prior = prior_entries(self.effects, latents, self.size) if valid else None
+        if prior is None or prior[1].min() < 0:
+            raise ValueError("The chain's change of variables is for a model with other effects.")
+        entries = (np.concatenate(pair) for pair in zip((rows, columns), prior, strict=True))
+        pattern = pattern_of(count, *entries, held)
+        values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
+        indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior)
+        unsigned = [part.astype(np.uint32) for part in indices]
+        floats = [np.array(part, dtype=np.float64) for part in (values, slope, centre)]
+        return Change(pattern, unsigned[0], *floats, *unsigned[1:])
+
+    @property
+    def pointer(self) -> Pointer | None:
+        parts = [self._evaluator, *(graph.pointer for graph in self.effects.graphs)]
+        if any(part is None for part in parts):
+            return None
+        if list(map(id, parts)) != list(map(id, self._table_for)):
+            pointers = Graphs(*parts[1:])
+            arrays = evaluation.arrays_of(self._evaluator._replace(graphs=pointers))
+            table = table_of([address for address, _ in pointers], arrays)
+            self._pointer = address_of(evaluation.compiled_evaluate), table
+            self._table_for = parts
+        return self._pointer
+
+    @property
+    def work(self) -> float:
+        """Nanoseconds that the change of variables adds to an evaluation, roughly."""
+        pattern = self._evaluator.change.pattern
+        return 20.0 * pattern.starts.size + 10 * pattern.rows.size + pattern.updates.size
+
+    def __call__(self, y: np.ndarray, out: np.ndarray) -> float:
+        if (y.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
+            raise ValueError(f"Expected {self.size} numbers, and room for all that is reported.")
+        if (pointer := self.pointer) is not None:
+            return call_pointer(*pointer, np.ascontiguousarray(y), out)
+        return evaluation.evaluate(self._evaluator, y, out)
+
+    def reported(self, points: Point) -> Reported:
+        extras, size = points.extras, self.size
+        return Reported(
+            *(extras[..., k * size : (k + 1) * size] for k in range(3)), extras[..., -2]
+        )
+
+    def coordinates_of(self, x: np.ndarray) -> np.ndarray:
+        """y, for a position as PyMC knows it."""
+        y, out = np.empty(self.size), np.zeros(self.size + self.extras)
+        out[self.size : 2 * self.size] = self.effects.deviations(x)
+        return y if math.isfinite(self._expresser()(y, out)) else np.full(self.size, np.nan)
+
+    def translated(self, points: Point) -> Point:
+        """Rows of points from under another quadratic, in today's coordinates. It costs no logp."""
+        express, ys = self._expresser(), np.empty(points.x.shape)
+        outs = np.hstack([points.gradient, points.extras])
+        logps = np.array([express(y, out) for y, out in zip(ys, outs, strict=True)])
+        return Point(logps, ys, outs[:, : self.size], points.extras)
+
+    def adopt(self, quadratic: Quadratic, walker: Walker) -> None:
+        """Change coordinates with the walker in its place, unless the new ones fail there."""
+        old, self.quadratic = self.quadratic, quadratic
+        point = self.translated(Point(*(np.array([part]) for part in walker.point))).rows(0)
+        if point.is_finite:
+            walker.place(point)
+        else:
+            self.quadratic = old
+
+    def _expresser(self) -> Callable[[np.ndarray, np.ndarray], float]:
+        if (pointer := self.pointer) is not None:
+            return lambda y, out: evaluation.compiled_express(y, pointer[1], out)
+        return lambda y, out: evaluation.express(self._evaluator, y, out)

@@ -1,0 +1,1 @@
+"""GLM likelihoods and their gradients, in code that LLVM can vectorise."""

@@ -1,0 +1,155 @@
+"""One pass over the rows gives a likelihood and its gradient.
+
+The rows come in blocks that fit the cache, so each number is fetched from memory once, although
+both Xβ and Xᵀr need it. The family is called by address, so this is compiled once for all.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
+from pymc_dmh.kernel.addresses import VECTOR, address_of, as_pointer, call_address, table_of
+from pymc_dmh.kernel.glm.family import Family
+from pymc_dmh.kernel.glm.rows import Rows
+
+# A product of this many factors of at most 2 cannot overflow, which a family may rely on.
+BLOCK = 256
+# The entries of the table, where each array takes two.
+_SWEEP, _FAMILY_ROWS, _FAMILY_REST, _INPUTS, _SCALARS, _COUNT, _WIDTH, _GATHERS = range(8)
+_DENSE, _POSITIONS, _INDICES, _WEIGHTS, _NUMBERS, _CONSTANTS = range(8, 20, 2)
+# The position of a column that is an offset, and so has no coefficient.
+OFFSET = -1
+
+
+class Sweep:
+    """The data of one likelihood, laid out for `_sweep`.
+
+    Its input is the family's scalars and then the coefficients, `inputs` numbers in all.
+    """
+
+    def __init__(self, family: Family, rows: Rows, constants: np.ndarray, inputs: int) -> None:
+        count, width, gathers = rows.first.size, len(rows.columns), len(rows.indices)
+        positions = np.array(rows.positions, dtype=np.int64)
+        for places, least in [(positions, OFFSET), *((index, 0) for index in rows.indices)]:
+            if places.size and not least <= places.min() <= places.max() < inputs:
+                raise IndexError("A linear predictor reaches outside its coefficients.")
+        self._arrays = [
+            _in_blocks(rows.columns, count, np.float64),
+            positions,
+            _in_blocks(rows.indices, count, np.uint32),
+            _in_blocks(rows.weights, count, np.float64),
+            _in_blocks([rows.first, rows.second], count, np.float64),
+            np.array(constants, dtype=np.float64),
+        ]
+        addresses = [
+            address_of(_sweep),
+            address_of(family.rows, (VECTOR,) * 5),
+            address_of(family.rest, (VECTOR,) * 3),
+        ]
+        scalars = sum(role in ("scalar", "scale") for role in family.roles)
+        self.table = table_of([*addresses, inputs, scalars, count, width, gathers], self._arrays)
+        # Nanoseconds for a sweep, roughly.
+        self.work = count * (3 + 0.5 * width + 2 * gathers)
+        self.bytes_read = sum(array.nbytes for array in self._arrays)
+
+
+def _in_blocks(columns: list[np.ndarray], count: int, dtype: Any) -> np.ndarray:
+    """Shaped (block, column, row), and starting on a cache line."""
+    whole, left = divmod(count, BLOCK)
+    shape = (whole + bool(left), len(columns), BLOCK)
+    memory = np.zeros(math.prod(shape) + 16, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    blocks = memory[start : start + math.prod(shape)].reshape(shape)
+    for k, column in enumerate(columns):
+        blocks[:whole, k] = column[: whole * BLOCK].reshape(whole, BLOCK)
+        blocks[whole:, k, :left] = column[whole * BLOCK :]
+    return blocks
+
+
+@vectorised
+def _multiply(
+    done: np.ndarray,
+    slopes: np.ndarray,
+    sums: np.ndarray,
+    coming: np.ndarray,
+    beta: np.ndarray,
+    eta: np.ndarray,
+) -> None:
+    """Add doneᵀ·slopes to `sums`, and set η = coming·β.
+
+    One block is in the cache and the next is not, so the work on one hides the wait for the other.
+    """
+    eta.fill(0.0)
+    fours = beta.size - beta.size % 4
+    for k in range(0, fours, 4):
+        b0, b1, b2, b3 = beta[k], beta[k + 1], beta[k + 2], beta[k + 3]
+        s0 = s1 = s2 = s3 = 0.0
+        old, new = done[k : k + 4], coming[k : k + 4]
+        for i in range(BLOCK):
+            slope = slopes[i]
+            s0 += old[0, i] * slope
+            s1 += old[1, i] * slope
+            s2 += old[2, i] * slope
+            s3 += old[3, i] * slope
+            eta[i] += new[0, i] * b0 + new[1, i] * b1 + new[2, i] * b2 + new[3, i] * b3
+        sums[k] += s0
+        sums[k + 1] += s1
+        sums[k + 2] += s2
+        sums[k + 3] += s3
+    for k in range(fours, beta.size):
+        b0, s0, old, new = beta[k], 0.0, done[k:], coming[k:]
+        for i in range(BLOCK):
+            s0 += old[0, i] * slopes[i]
+            eta[i] += new[0, i] * b0
+        sums[k] += s0
+
+
+@jit
+def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
+    keep_own_copies()
+    if not x.size == out.size == table[_INPUTS]:
+        raise ValueError("A likelihood's coefficients changed in number without a change of data.")
+    count, width, gathers = table[_COUNT], table[_WIDTH], table[_GATHERS]
+    blocks = (count + BLOCK - 1) // BLOCK
+    dense = numba.carray(as_pointer(table[_DENSE]), (blocks, width, BLOCK), np.float64)
+    positions = numba.carray(as_pointer(table[_POSITIONS]), (width,), np.int64)
+    indices = numba.carray(as_pointer(table[_INDICES]), (blocks, gathers, BLOCK), np.uint32)
+    weights = numba.carray(as_pointer(table[_WEIGHTS]), (blocks, gathers, BLOCK), np.float64)
+    numbers = numba.carray(as_pointer(table[_NUMBERS]), (blocks, 2, BLOCK), np.float64)
+    constants = numba.carray(as_pointer(table[_CONSTANTS]), (table[_CONSTANTS + 1],), np.float64)
+
+    out.fill(0.0)
+    scalars, scalar_slopes = x[: table[_SCALARS]], out[: table[_SCALARS]]
+    for scalar in scalars:
+        if not 0 < scalar < math.inf:
+            return -math.inf
+    total = call_address(table[_FAMILY_REST], (constants, scalars, scalar_slopes))
+
+    room = np.zeros(2 * (BLOCK + width))
+    eta, slopes = room[:BLOCK], room[BLOCK : 2 * BLOCK]
+    beta, sums = room[2 * BLOCK : 2 * BLOCK + width], room[2 * BLOCK + width :]
+    for k in range(width):
+        beta[k] = 1.0 if positions[k] == OFFSET else x[positions[k]]
+    for block in range(blocks):
+        _multiply(dense[max(block - 1, 0)], slopes, sums, dense[block], beta, eta)
+        length = min(BLOCK, count - block * BLOCK)
+        for k in range(gathers):
+            index, weight = indices[block, k], weights[block, k]
+            for i in range(length):
+                eta[i] += weight[i] * x[index[i]]
+        given = (eta[:length], numbers[block, 0], numbers[block, 1], scalars, scalar_slopes)
+        total += call_address(table[_FAMILY_ROWS], given)
+        eta, slopes = slopes, eta
+        for k in range(gathers):
+            index, weight = indices[block, k], weights[block, k]
+            for i in range(length):
+                out[index[i]] += weight[i] * slopes[i]
+    if blocks:
+        _multiply(dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, eta)
+    for k in range(width):
+        if positions[k] != OFFSET:
+            out[positions[k]] += sums[k]
+    return total

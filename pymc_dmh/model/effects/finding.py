@@ -1,0 +1,124 @@
+"""Sorts a model's variables into blocks of effects, what sets their scales, and the rest."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
+from pymc_dmh.model.effects.noncentred import Tracer
+from pymc_dmh.model.graphs import (
+    ModelGraph,
+    Values,
+    distribution_of,
+    is_scalar,
+    operation,
+    unwrapped,
+)
+
+# The distributions whose value variable is normal, under this transform.
+_NORMAL_UNDER = {
+    "normal": "NoneType",
+    "lognormal": "LogTransform",
+    "multivariate_normal": "NoneType",
+    "ZeroSumNormal": "ZeroSumTransform",
+}
+# The likelihoods whose curvature goes as 1/σ², where σ is their last parameter.
+_WITH_NOISE = ("normal", "lognormal", "t")
+
+
+class Findings(NamedTuple):
+    # In an order in which each block's mean depends only on earlier blocks.
+    blocks: list[Block]
+    # The variables behind the scales, which the change of variables must leave alone.
+    scale_variables: frozenset[Any]
+    # The standard deviation of the one likelihood, if it has one that varies.
+    noise: Any
+    # The names of variables that look like effects and are in no block.
+    missed: list[str]
+
+
+def find_effects(
+    graph: ModelGraph, variables: Sequence[Any], shapes: Mapping[str, tuple[int, ...]]
+) -> Findings:
+    model, moved = graph.model, set(variables)
+    tracer = Tracer(graph, moved, _trial_points(model, shapes))
+    blocks, missed = [], []
+    for rv in model.free_RVs:
+        value = model.rvs_to_values[rv]
+        if value not in moved or 0 in shapes[value.name]:
+            continue
+        is_child = any(graph.sources(v) & moved for v in graph.parameters(rv))
+        if block := _block(rv, shapes[value.name], graph, None if is_child else tracer):
+            blocks.append(block)
+        elif is_child and math.prod(shapes[value.name]) > 1:
+            missed.append(rv.name)
+
+    behind = frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
+    missed += [block.name for block in blocks if block.value in behind]
+    blocks = [block for block in blocks if block.value not in behind]
+    behind = frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
+    noise = _noise(graph)
+    if noise is None or graph.sources(noise) & {block.value for block in blocks}:
+        return Findings(blocks, behind, None, missed)
+    return Findings(blocks, behind | graph.sources(noise), noise, missed)
+
+
+def _trial_points(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> list[Values]:
+    """Two opposite pairs, so that a coefficient that can change sign does."""
+    rng, trials = np.random.default_rng(0), []
+    for _ in range(2):
+        point = {
+            v: rng.uniform(-0.9, 0.9, shapes[v.name]).astype(v.dtype) for v in model.value_vars
+        }
+        opposite = {v: -x if x.dtype.kind == "f" else x for v, x in point.items()}
+        trials += [Values((v, np.asarray(x)) for v, x in p.items()) for p in (point, opposite)]
+    return trials
+
+
+def _block(
+    rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer | None
+) -> Block | None:
+    """A centred block, or with a `tracer` a non-centred one."""
+    model, kind = graph.model, distribution_of(rv) or ""
+    if _NORMAL_UNDER.get(kind) != type(model.rvs_to_transforms[rv]).__name__:
+        return None
+    first, second = graph.parameters(rv)
+    mean, scale = (pt.constant(0.0), first) if kind == "ZeroSumNormal" else (first, second)
+    block = Block(rv.name, model.rvs_to_values[rv], shape, mean, scale)
+    if kind == "multivariate_normal":
+        return None if tracer else _correlated(block)
+    if tracer is None:
+        return block
+    if kind == "lognormal":
+        return None
+    found = tracer.multiplier_of(rv, shape)
+    if found is None:
+        return None
+    multiplier, groups = found
+    if groups is None:
+        return block._replace(multiplier=multiplier)
+    return block._replace(scale=None, multiplier=multiplier, groups=groups)
+
+
+def _correlated(block: Block) -> Block | None:
+    covariance, width = unwrapped(block.scale), block.shape[-1]
+    if covariance.ndim != 2 or width > MAX_CORRELATED or width < 2:
+        return None
+    # Given `chol`, PyMC forms the covariance. Factoring that again would lose half of the digits.
+    left = covariance.owner.inputs[0] if operation(covariance) == "dot" else covariance
+    is_factor = left is not covariance and getattr(left.tag, "lower_triangular", False)
+    groups = np.arange(math.prod(block.shape)).reshape(-1, width)
+    return block._replace(
+        scale=left if is_factor else pt.linalg.cholesky(covariance), groups=groups
+    )
+
+
+def _noise(graph: ModelGraph) -> Any:
+    observed = graph.model.observed_RVs
+    if len(observed) != 1 or distribution_of(observed[0]) not in _WITH_NOISE:
+        return None
+    noise = graph.parameters(observed[0])[-1]
+    return noise.squeeze() if is_scalar(noise) and graph.sources(noise) else None

@@ -1,0 +1,111 @@
+"""The graphs that the change of variables needs, beside the model's own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+
+from pymc_dmh.kernel.effects.density import Effects, Strand
+from pymc_dmh.kernel.effects.evaluation import Graphs
+from pymc_dmh.model.compiled import Compiled, compile_lock
+from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
+from pymc_dmh.model.effects.finding import Findings
+from pymc_dmh.model.flat import FlatInputs, flattened
+from pymc_dmh.model.gradients import differentiate
+from pymc_dmh.model.layout import Layout
+
+
+class Deviations:
+    """The model's variables, with each block's deviation u in place of its value."""
+
+    def __init__(self, findings: Findings, variables: Sequence[Any], layout: Layout) -> None:
+        self._findings, self._layout, self._given = findings, layout, list(variables)
+        own = {
+            b.value: pt.tensor(b.value.name, dtype="float64", shape=b.shape)
+            for b in findings.blocks
+        }
+        self.variables = [own.get(variable, variable) for variable in variables]
+        self._values: dict[Any, Any] = {}
+        for block in findings.blocks:
+            (self._values[block.value],) = self._substituted([block.value_from(own[block.value])])
+
+    def _substituted(self, outputs: list[Any]) -> list[Any]:
+        return list(graph_replace(outputs, self._values, strict=False)) if self._values else outputs
+
+    def rewritten(self, logp: Any) -> list[Any]:
+        """logp as a density of the deviations, and then PyMC's position and logp as one vector."""
+        (logp,) = self._substituted([logp])
+        position = flattened([*(self._values.get(v, v) for v in self._given), logp])
+        return [sum((block.log_jacobian() for block in self._findings.blocks), logp), position]
+
+    def compile(self, inputs: FlatInputs, compile_kwargs: dict[str, Any]) -> "CompiledPrior":
+        blocks, noise = self._findings.blocks, self._findings.noise
+        places = {v: part[1] for v, part in zip(self._given, self._layout.parts, strict=True)}
+        terms, count, entries = [pt.constant(1.0) if noise is None else noise**-2], 1, []
+        for block in blocks:
+            precisions, number, own = block.precision()
+            entries.append(own + np.array([[places[block.value].start]] * 2 + [[count]]))
+            terms.append(precisions)
+            count += number
+        vector, slopes = flattened(terms), pt.tensor("slopes", dtype="float64", shape=(count,))
+        pulled = differentiate((vector * slopes).sum(), self._given, self._layout, "auto").slopes
+        deviations = {block.value: block.deviation() for block in blocks}
+        inverse = [deviations.get(variable, variable) for variable in self._given]
+        zero = pt.constant(0.0)
+        return CompiledPrior(
+            Compiled(*inputs.of(zero, [vector]), compile_kwargs),
+            Compiled(*inputs.of(zero, [pulled], extra=slopes), compile_kwargs),
+            # It is called at a start, and so is not worth compiling.
+            Compiled(*inputs.of(zero, inverse), {"mode": "FAST_COMPILE"}),
+            self._strands(places),
+            count,
+            np.hstack(entries),
+            max(float(np.finfo(variable.dtype).eps) for variable in self._given),
+        )
+
+    def _strands(self, places: dict[Any, slice]) -> list[Strand]:
+        blocks, strands = {block.value: block for block in self._findings.blocks}, []
+        for variable, (_, place, shape, _) in zip(self._given, self._layout.parts, strict=True):
+            if variable not in self._findings.scale_variables and place.stop > place.start:
+                block = blocks.get(variable)
+                form = "fixed" if block is None else block.form
+                strands += [Strand(place.start + row, form) for row in _split(shape, block)]
+        return strands
+
+
+def _split(shape: tuple[int, ...], block: Block | None) -> np.ndarray:
+    """A row of places for each kind of effect, where groups have several, as intercept and slope."""
+    if block is not None and block.groups is not None:
+        return block.groups.T
+    places = np.arange(math.prod(shape))
+    if not shape or places.size > MAX_CORRELATED * max(shape):
+        return places[None]
+    return np.moveaxis(places.reshape(shape), int(np.argmax(shape)), -1).reshape(-1, max(shape))
+
+
+class CompiledPrior:
+    def __init__(
+        self,
+        terms: Compiled,
+        pull_back: Compiled,
+        inverse: Compiled,
+        strands: list[Strand],
+        count: int,
+        entries: np.ndarray,
+        rounding: float,
+    ) -> None:
+        self.functions = (terms, pull_back, inverse)
+        self._structure = (strands, count, *entries, rounding)
+
+    def around(self, model: Any) -> Effects:
+        return Effects(Graphs(model, *self.functions[:2]), self._deviations, *self._structure)
+
+    def _deviations(self, x: np.ndarray) -> np.ndarray:
+        position = np.empty(x.size)
+        # Chains in other threads share the function, which keeps its intermediate results.
+        with compile_lock, np.errstate(all="ignore"):
+            self.functions[2](x, position)
+        return position

@@ -1,0 +1,90 @@
+"""Undoes the links, to find what a family takes in the parameters of a distribution."""
+
+from typing import Any, NamedTuple
+
+import pytensor.tensor as pt
+
+from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.model.graphs import ModelGraph, constant_number, is_scalar, operation, unwrapped
+
+_POWERS = {"Reciprocal": -1.0, "Sqr": 2.0, "Sqrt": 0.5}
+
+
+class Product(NamedTuple):
+    """scalar · data · exp(Σ power · exponent). None stands for 1."""
+
+    scalar: Any
+    data: Any
+    exponents: dict[Any, float]
+
+    def mapped(self, function: Any, power: float) -> "Product":
+        scalar, data = (None if part is None else function(part) for part in self[:2])
+        return Product(scalar, data, {v: power * p for v, p in self.exponents.items() if power})
+
+    def to_the(self, power: float) -> "Product":
+        return self.mapped(lambda part: pt.cast(part, "float64") ** power, power)
+
+    def times(self, other: "Product") -> "Product":
+        scalar, data = (
+            b if a is None else a if b is None else a * b
+            for a, b in zip(self[:2], other[:2], strict=True)
+        )
+        powers = dict(self.exponents)
+        for exponent, power in other.exponents.items():
+            powers[exponent] = powers.get(exponent, 0.0) + power
+        return Product(scalar, data, {v: power for v, power in powers.items() if power})
+
+
+def factorised(variable: Any, graph: ModelGraph) -> Product:
+    variable = unwrapped(variable)
+    if is_scalar(variable):
+        return Product(variable.squeeze(), None, {})
+    if not graph.sources(variable):
+        return Product(None, variable, {})
+    kind, inputs = operation(variable), variable.owner.inputs if variable.owner else []
+    if kind == "Exp":
+        return Product(None, None, {inputs[0]: 1.0})
+    if kind not in ("Mul", "TrueDiv", "Pow", "Sign", "Abs", *_POWERS):
+        raise Unsupported
+    product, *others = (factorised(part, graph) for part in inputs)
+    if kind in ("Mul", "TrueDiv"):
+        for other in others:
+            product = product.times(other if kind == "Mul" else other.to_the(-1.0))
+        return product
+    if kind in ("Sign", "Abs"):
+        return product.mapped(pt.sign, 0.0) if kind == "Sign" else product.mapped(pt.abs, 1.0)
+    power = constant_number(inputs[1]) if kind == "Pow" else _POWERS[kind]
+    if power is None:
+        raise Unsupported
+    return product.to_the(power)
+
+
+def logarithm(variable: Any, graph: ModelGraph) -> Any:
+    scalar, data, exponents = factorised(variable, graph)
+    terms = [v if power == 1 else power * v for v, power in exponents.items()]
+    terms += [pt.log(pt.cast(part, "float64")) for part in (scalar, data) if part is not None]
+    if not terms:
+        raise Unsupported
+    return sum(terms[1:], terms[0])
+
+
+def logit(variable: Any, graph: ModelGraph) -> Any:
+    if (sigmoid := _operands(variable, "Sigmoid")) is not None:
+        # PyMC 6 writes a negative binomial's p as sigmoid(log α − log μ).
+        logs = [_operands(part, "Log") for part in _operands(sigmoid[0], "Sub") or ()]
+        if len(logs) == 2 and logs[0] and logs[1] and is_scalar(logs[0][0]):
+            return logarithm(logs[0][0] / logs[1][0], graph)
+        return sigmoid[0]
+    # a/(a + b), as PyMC 5 writes that p, and as a user may write 1/(1 + exp(−η)).
+    top, bottom = _operands(variable, "TrueDiv") or (variable, variable)
+    addends = _operands(bottom, "Add") or []
+    for same, other in (addends, addends[::-1]) if len(addends) == 2 else ():
+        number = constant_number(top)
+        if same is top or (number is not None and number == constant_number(same)):
+            return logarithm(top / other, graph)
+    raise Unsupported
+
+
+def _operands(variable: Any, kind: str) -> list[Any] | None:
+    variable = unwrapped(variable)
+    return [unwrapped(v) for v in variable.owner.inputs] if operation(variable) == kind else None

@@ -1,0 +1,152 @@
+"""Reads PyTensor graphs, and evaluates small ones without compiling them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import FromFunctionOp, ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_dmh.kernel.glm.family import Unsupported
+
+
+class ModelGraph:
+    """The parameters of a model's distributions, and its potentials, in terms of value variables."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        inputs = [v for rv in model.basic_RVs for v in _parameters(rv)]
+        given = list(dict.fromkeys([*inputs, *model.potentials, *model.free_RVs]))
+        self.expressions = model.replace_rvs_by_values(given)
+        self.in_values = dict(zip(given, self.expressions, strict=True))
+        self._sources: dict[Any, frozenset[Any]] = {v: frozenset([v]) for v in model.value_vars}
+
+    def parameters(self, rv: Any) -> list[Any]:
+        return [self.in_values[parameter] for parameter in _parameters(rv)]
+
+    def sources(self, variable: Any) -> frozenset[Any]:
+        """The value variables that `variable` depends on. Data has none."""
+        if variable not in self._sources:
+            for node in toposort([variable], self._sources):
+                found = frozenset().union(*(self._sources.get(v, ()) for v in node.inputs))
+                self._sources.update(dict.fromkeys(node.outputs, found))
+        return self._sources.get(variable, frozenset())
+
+
+def _parameters(rv: Any) -> list[Any]:
+    op = rv.owner.op
+    inputs = op.dist_params(rv.owner) if hasattr(op, "dist_params") else rv.owner.inputs
+    return [variable for variable in inputs if hasattr(variable.type, "dtype")]
+
+
+def distribution_of(rv: Any) -> str | None:
+    """The name of one of PyMC's or PyTensor's own random Ops. A user's could take any name."""
+    op = rv.owner.op
+    is_theirs = type(op).__module__.startswith(("pytensor.tensor.random.", "pymc.distributions."))
+    is_custom = type(op).__module__.endswith(("custom", "simulator", ".distribution"))
+    return getattr(op, "name", None) if is_theirs and not is_custom and is_dense(rv) else None
+
+
+def is_dense(variable: Any) -> bool:
+    # The type of a sparse matrix is a subclass.
+    return type(variable.type) is pt.TensorType
+
+
+def is_scalar(variable: Any) -> bool:
+    return all(variable.type.broadcastable)
+
+
+def operation(variable: Any) -> str | None:
+    """What made `variable`: a scalar Op's name, such as "Mul", or one of a few kinds of Op."""
+    op = variable.owner and variable.owner.op
+    if isinstance(op, Elemwise):
+        if isinstance(op.scalar_op, ps.Identity):
+            return "same"
+        return type(op.scalar_op).__name__
+    if isinstance(op, ViewOp):
+        return "same"
+    if isinstance(op, DimShuffle | Subtensor | Reshape | SpecifyShape):
+        return "rearrange"
+    if type(op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1"):
+        return "gather"
+    if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
+        return "dot" if all(is_dense(v) and v.ndim == 2 for v in variable.owner.inputs) else None
+    return "sum" if type(op).__name__ == "Sum" else None
+
+
+def unwrapped(variable: Any) -> Any:
+    """Without the Ops of a Deterministic, and without leading axes of length 1."""
+    while True:
+        kind, op = operation(variable), variable.owner and variable.owner.op
+        if not (kind == "same" or (isinstance(op, DimShuffle) and op.is_left_expand_dims)):
+            return variable
+        variable = variable.owner.inputs[0]
+
+
+def constant_number(variable: Any) -> float | None:
+    variable = unwrapped(variable)
+    return (
+        float(variable.data.item())
+        if isinstance(variable, Constant) and is_scalar(variable)
+        else None
+    )
+
+
+class Values:
+    """Evaluates graphs with NumPy, given the value variables, and remembers what it finds."""
+
+    def __init__(self, given: Iterable[tuple[Any, Any]]) -> None:
+        self._known = dict(given)
+
+    def __getitem__(self, variable: Any) -> Any:
+        if variable not in self._known and variable.owner:
+            for node in toposort([variable], self._known):
+                results = _run(node, [self[v] for v in node.inputs])
+                self._known.update(zip(node.outputs, results, strict=True))
+        if variable in self._known:
+            return self._known[variable]
+        if isinstance(variable, SharedVariable):
+            return variable.container.storage[0]
+        if isinstance(variable, Constant):
+            return variable.data
+        raise Unsupported
+
+    def applied(self, node: Any, array: np.ndarray) -> np.ndarray:
+        """The result of a node that only moves entries, with `array` for its first input."""
+        return _run(node, [array, *(self[v] for v in node.inputs[1:])])[0]
+
+
+def _run(node: Any, inputs: list[Any]) -> list[Any]:
+    op = node.op
+    if any(isinstance(variable.type, RandomType) for variable in node.inputs):
+        raise Unsupported
+    if isinstance(op, OpFromGraph):
+        inner = Values(zip(op.inner_inputs, inputs, strict=True))
+        return [inner[output] for output in op.inner_outputs]
+    # A user's function may be dear or count its calls, and a loop would have to be compiled.
+    is_theirs = type(op).__module__.startswith(("pytensor.", "pymc."))
+    if not is_theirs or isinstance(op, FromFunctionOp | HasInnerGraph):
+        raise Unsupported
+    if operation(node.outputs[0]) == "Cast":
+        # Its own `perform` calls Python for each entry.
+        return [np.asarray(inputs[0]).astype(node.outputs[0].dtype)]
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    try:
+        with np.errstate(all="ignore"):
+            op.perform(node, inputs, cells)
+    except Exception as error:
+        # If the fault is the model's, its own graph will say so.
+        raise Unsupported from error
+    return [cell[0] for cell in cells]
