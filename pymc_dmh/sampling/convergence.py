@@ -1,0 +1,106 @@
+"""Rank-normalised R-hat, and bulk and tail ESS, after Vehtari and others (2021).
+
+These equal ArviZ's, in a tenth of the time. ArviZ's would take longer than the sampling.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_dmh.base.jit import jit, vectorised
+
+MAX_RHAT = 1.01
+MIN_DRAWS = 10
+# ArviZ 0.x takes the outer pair for the tails, and ArviZ 1.x by default the inner one.
+_TAILS = (0.05, 0.11, 0.89, 0.95)
+
+
+def ess_and_rhat(draws: np.ndarray, tails: bool = True) -> tuple[float, float]:
+    """For one component's (chain, draw) values: the least ESS, of the bulk and any `tails`."""
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]], dtype=np.float64)
+    scores, middle = _normal_scores(split)
+    rhat = max(_rhat(scores), _rhat(_normal_scores(np.abs(split - middle))[0]))
+    ess = _ess(scores)
+    for cut in np.quantile(draws.astype(np.float64), _TAILS) if tails else ():
+        ess = min(ess, _ess((split <= cut).astype(np.float64)))
+    return ess, rhat
+
+
+def varying_components(draws: np.ndarray) -> np.ndarray:
+    """Of (chain, draw, component) values, the finite ones that change by more than rounding."""
+    low, high = (extreme(draws, axis=(0, 1)).astype(np.float64) for extreme in (np.min, np.max))
+    rounding = 8 * np.finfo(draws.dtype).eps if draws.dtype.kind == "f" else 0.0
+    with np.errstate(invalid="ignore"):
+        return np.flatnonzero(high - low > rounding * np.abs(high))
+
+
+def _normal_scores(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """And the median, which the sorting gives for nothing."""
+    flat, scores = values.ravel(), np.empty(values.shape)
+    order = np.argsort(flat)
+    _score_by_rank(flat, order, _scores_of_half_ranks(flat.size), scores.ravel())
+    return scores, (flat[order[flat.size // 2 - 1]] + flat[order[flat.size // 2]]) / 2
+
+
+@functools.lru_cache(maxsize=1)
+def _scores_of_half_ranks(count: int) -> np.ndarray:
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
+@jit
+def _score_by_rank(
+    values: np.ndarray, order: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    """Ties share their mean rank."""
+    first = 0
+    for last in range(order.size):
+        if last + 1 == order.size or values[order[last + 1]] != values[order[first]]:
+            for k in range(first, last + 1):
+                out[order[k]] = table[first + last]
+            first = last + 1
+
+
+def _variances(chains: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The centred chains, the variance within them, and the estimate of the whole variance."""
+    means, length = chains.mean(axis=1), chains.shape[1]
+    centred = chains - means[:, None]
+    spread, between = _autocovariance(centred, 0), means - means.mean()
+    return centred, spread * length / (length - 1), spread + between @ between / (len(means) - 1)
+
+
+def _rhat(chains: np.ndarray) -> float:
+    _, within, whole = _variances(chains)
+    return math.sqrt(whole / within) if within > 0 else math.inf if whole > 0 else 1.0
+
+
+def _ess(chains: np.ndarray) -> float:
+    centred, within, whole = _variances(chains)
+    if whole == 0:
+        return float(chains.size)
+    return chains.size / max(_integrated_time(centred, within, whole), 1 / math.log10(chains.size))
+
+
+@vectorised
+def _autocovariance(centred: np.ndarray, lag: int) -> float:
+    total = 0.0
+    for chain in centred:
+        later = chain[lag:]
+        for i in range(later.size):
+            total += chain[i] * later[i]
+    return total / centred.size
+
+
+@jit
+def _integrated_time(centred: np.ndarray, within: float, whole: float) -> float:
+    """Geyer's sum of pairs of correlations, each capped by the last, while they are positive."""
+    total, cap, lag, even = -1.0, math.inf, 0, 1.0
+    while True:
+        pair = even + 1 - (within - _autocovariance(centred, lag + 1)) / whole
+        if pair <= 0 or lag + 4 >= centred.shape[1]:
+            return total + max(even, 0.0)
+        cap = min(cap, pair)
+        total, lag = total + 2 * cap, lag + 2
+        even = 1 - (within - _autocovariance(centred, lag)) / whole

@@ -1,0 +1,177 @@
+"""Where rounds run: in threads, in processes, or on a Dask cluster."""
+
+import contextlib
+import copy
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
+from typing import Any, Protocol
+
+import cloudpickle
+import numpy as np
+
+from pymc_dmh.model.compiled import compile_lock
+from pymc_dmh.sampling.history import Block
+from pymc_dmh.sampling.runner import Round, Runner, our_steps
+from pymc_dmh.step import DirectionalMetropolis
+
+# How long a process gets to hand in its draws, once told to stop.
+_GRACE_SECONDS = 0.7
+
+
+class Executor(Protocol):
+    # The length of a round: the dearer it is to move a state, the longer.
+    seconds: float
+    description: str
+
+    def submit(self, task: Round) -> Any:
+        """A future of the round's `Block`."""
+
+    def close(self, pending: list[Any]) -> None:
+        """Cut off the `pending` rounds, and free all that was held."""
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_executor(runner: Runner, chains: int, cores: int, client: Any) -> Executor:
+    if client is not None:
+        return Cluster(runner, client)
+    step, cores = runner.step, min(cores, chains)
+    if isinstance(step, DirectionalMetropolis) and not step._target.needs_python:
+        return Threads([copy.deepcopy(runner) for _ in range(chains)], cores)
+    # A daemon, as a worker of Dask or of multiprocessing is, may have no children.
+    if cores == 1 or multiprocessing.current_process().daemon:
+        return Threads([runner] * chains, 1)
+    return Processes(runner, cores)
+
+
+class Threads:
+    seconds = 0.25
+
+    def __init__(self, runners: list[Runner], cores: int) -> None:
+        self.description = f"{cores} thread{'s' * (cores > 1)}"
+        self._runners, self._halt = runners, np.zeros(1, dtype=bool)
+        self._pool = ThreadPoolExecutor(cores, "pymc-dmh")
+
+    def submit(self, task: Round) -> Any:
+        return self._pool.submit(self._runners[task.chain].run, task, self._halt)
+
+    def close(self, pending: list[Any]) -> None:
+        self._halt[0] = True
+        # No thread may outlive the call, since the next one may free the data that it reads.
+        self._pool.shutdown(cancel_futures=True)
+
+
+class Processes:
+    seconds = 0.5
+
+    def __init__(self, runner: Runner, cores: int) -> None:
+        self.description = f"{cores} processes"
+        can_fork = all(step._target.survives_fork for step in our_steps(runner.step))
+        context = multiprocessing.get_context(
+            None if can_fork and sys.platform != "darwin" else "spawn"
+        )
+        self._halt = context.RawArray("b", 1)
+        given = runner if context.get_start_method() == "fork" else cloudpickle.dumps(runner)
+        self._pool = ProcessPoolExecutor(cores, context, _start_process, (given, self._halt))
+
+    def submit(self, task: Round) -> Any:
+        return self._pool.submit(_run_in_process, task)
+
+    def close(self, pending: list[Any]) -> None:
+        self._halt[0] = 1
+        if wait([future for future in pending if not future.cancel()], _GRACE_SECONDS).not_done:
+            # One call of the model is taking long.
+            for process in list(self._pool._processes.values()):
+                process.kill()
+        self._pool.shutdown()
+
+
+_in_process: tuple[Runner, np.ndarray]
+
+
+def _start_process(runner: Runner | bytes, halt: Any) -> None:
+    global _in_process
+    # A terminal sends Ctrl-C to the workers too, but the caller decides what happens.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    own = cloudpickle.loads(runner) if isinstance(runner, bytes) else runner
+    _in_process = own, np.frombuffer(halt, dtype=bool)
+
+
+def _exit_with_parent() -> None:
+    """An orphan would go on holding the checkpoint's lock."""
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
+
+
+class _Carried(Exception):
+    """Unpickles as the error that it holds, whose class plain pickle may not find."""
+
+    def __reduce__(self) -> Any:
+        return cloudpickle.loads, self.args
+
+
+def _run_in_process(task: Round) -> Block:
+    runner, halt = _in_process
+    try:
+        return runner.run(task, halt)
+    except Exception as error:
+        pickled = cloudpickle.dumps(RuntimeError("".join(traceback.format_exception_only(error))))
+        with contextlib.suppress(Exception):
+            cloudpickle.loads(faithful := cloudpickle.dumps(error))
+            pickled = faithful
+        raise _Carried(pickled) from error
+
+
+class Cluster:
+    """Dask does the scheduling, and runs a round again if its worker dies."""
+
+    seconds = 1.0
+    description = "tasks on a Dask cluster"
+
+    def __init__(self, runner: Runner, client: Any) -> None:
+        self._client = client
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # As a task's result, the model goes once to each worker. Unlike scattered data, the
+            # scheduler can make it again if every worker that held it dies.
+            self._runners = client.submit(_Runners, cloudpickle.dumps(runner), pure=False)
+
+    def submit(self, task: Round) -> Any:
+        # As bytes, or Dask would search the state for futures and rebuild what it passes.
+        return self._client.submit(
+            _run_on_worker, self._runners, cloudpickle.dumps(task), pure=False
+        )
+
+    def close(self, pending: list[Any]) -> None:
+        self._client.cancel([*(future for future in pending if not future.done()), self._runners])
+
+
+class _Runners:
+    """A runner for each thread of a worker, unpickled when first needed."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled, self._local = pickled, threading.local()
+
+    def __reduce__(self) -> Any:
+        return _Runners, (self._pickled,)
+
+    @property
+    def own(self) -> Runner:
+        if not hasattr(self._local, "runner"):
+            with compile_lock:
+                self._local.runner = cloudpickle.loads(self._pickled)
+        return self._local.runner
+
+
+def _run_on_worker(runners: _Runners, task: bytes) -> Block:
+    return runners.own.run(cloudpickle.loads(task), np.zeros(1, dtype=bool))

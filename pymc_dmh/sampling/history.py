@@ -1,0 +1,71 @@
+"""What a chain has drawn, and where it stands."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.step_methods.compound import flat_statname
+
+Point = dict[str, np.ndarray]
+
+
+class Position(NamedTuple):
+    """All that a chain needs to go on."""
+
+    # Draws made, tuning included.
+    done: int
+    point: Point
+    # The step's `sampling_state`.
+    state: Any
+
+
+class Block(NamedTuple):
+    """The outcome of a round."""
+
+    # A record for each draw.
+    rows: np.ndarray
+    # None if the round was cut off in the middle of a draw.
+    position: Position | None
+    messages: list[str]
+    # Statistics that are Python objects and not None, by draw and name.
+    objects: dict[tuple[int, str], Any]
+
+
+def row_type(point: Point, stats_dtypes: list[dict[str, Any]]) -> np.dtype:
+    """The value variables, and then each step's numeric statistics."""
+    fields = [(name, value.dtype, value.shape) for name, value in point.items()]
+    for index, stats in enumerate(stats_dtypes):
+        kinds = {flat_statname(index, name): np.dtype(kind) for name, kind in stats.items()}
+        fields += [(name, kind, ()) for name, kind in kinds.items() if not kind.hasobject]
+    return np.dtype([(name, kind.newbyteorder("<"), shape) for name, kind, shape in fields])
+
+
+class History:
+    """Blocks are only ever appended, so a Ctrl-C cannot leave it in two minds."""
+
+    def __init__(self, first: Block) -> None:
+        self.blocks = [first]
+        self.first_position: Any = first.position
+
+    def add(self, block: Block) -> None:
+        self.blocks.append(block)
+        if block.position is not None and (previous := self.blocks[-2]).position is not None:
+            # A state can be large, and only the last is needed.
+            self.blocks[-2] = previous._replace(position=previous.position._replace(state=None))
+
+    @property
+    def position(self) -> Position:
+        """The last from which the chain can go on."""
+        return next(b.position for b in reversed(self.blocks) if b.position is not None)
+
+    @property
+    def messages(self) -> list[str]:
+        return [message for block in self.blocks for message in block.messages]
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        """As many of those draws as there are."""
+        parts = [self.blocks[0].rows[:0]]
+        for block in self.blocks:
+            if start < len(block.rows) and stop > 0:
+                parts.append(block.rows[max(start, 0) : stop])
+            start, stop = start - len(block.rows), stop - len(block.rows)
+        return np.concatenate(parts)

@@ -1,0 +1,76 @@
+"""Turns the chains' draws into what `pm.sample` returns."""
+
+from typing import Any
+
+import numpy as np
+from pymc.backends.ndarray import NDArray
+from pymc.sampling.mcmc import _sample_return
+from pymc.stats import convergence
+from pymc.step_methods.compound import flat_statname
+
+from pymc_dmh.model.recorder import Recorder
+from pymc_dmh.sampling.convergence import MAX_RHAT, ess_and_rhat
+from pymc_dmh.sampling.history import History
+
+# Below these, PyMC has something to say whatever the draws are.
+_USUAL_CHAINS, _USUAL_DRAWS = 4, 100
+_USUAL_ESS_PER_CHAIN = 100
+
+
+def traces_of(
+    histories: list[History], stop: int, recorder: Recorder, stats_dtypes: list[dict[str, Any]]
+) -> list[NDArray]:
+    """PyMC's own traces, as if they had recorded the first `stop` draws."""
+    traces = []
+    for chain, history in enumerate(histories):
+        rows = history.rows(0, stop)
+        trace = NDArray(
+            model=recorder.model,
+            vars=recorder.variables,
+            fn=recorder,
+            var_shapes=recorder.shapes,
+            var_dtypes={variable.name: variable.dtype for variable in recorder.variables},
+        )
+        trace.setup(0, chain, stats_dtypes)
+        trace.samples, trace.draws, trace.draw_idx = recorder(rows), len(rows), len(rows)
+        objects = {key: value for block in history.blocks for key, value in block.objects.items()}
+        trace._stats = [
+            {name: _statistic(rows, flat_statname(index, name), objects) for name in stats}
+            for index, stats in enumerate(stats_dtypes)
+        ]
+        traces.append(trace)
+    return traces
+
+
+def _statistic(rows: np.ndarray, name: str, objects: dict[Any, Any]) -> np.ndarray:
+    if name in (rows.dtype.fields or ()):
+        return rows[name]
+    return np.fromiter((objects.get((draw, name)) for draw in range(len(rows))), dtype=object)
+
+
+def packaged(traces: list[NDArray], model: Any, **options: Any) -> Any:
+    """`options` are those of PyMC's `_sample_return`."""
+    checks = options["compute_convergence_checks"]
+    # PyMC's checks take longer than a refit. Ours show first whether they would find anything.
+    skip = (
+        checks and options["return_inferencedata"] and _looks_well(traces, options["tune"], model)
+    )
+    options["compute_convergence_checks"] = checks and not skip
+    result = _sample_return(run=None, traces=traces, model=model, **options)
+    if skip and not options["quiet"]:
+        found = convergence.warn_divergences(result) + convergence.warn_treedepth(result)
+        convergence.log_warnings(found)
+    return result
+
+
+def _looks_well(traces: list[NDArray], tune: int, model: Any) -> bool:
+    lengths = {len(trace) - tune for trace in traces}
+    if len(traces) < _USUAL_CHAINS or len(lengths) > 1 or min(lengths) < _USUAL_DRAWS:
+        return False
+    for name in (rv.name for rv in model.free_RVs if rv.name in traces[0].samples):
+        draws = np.array([trace.samples[name][tune:] for trace in traces])
+        for index in np.ndindex(draws.shape[2:]):
+            ess, rhat = ess_and_rhat(draws[(..., *index)], tails=False)
+            if not (rhat <= MAX_RHAT and ess >= _USUAL_ESS_PER_CHAIN * len(traces)):
+                return False
+    return True

@@ -1,0 +1,45 @@
+"""Keeps every chain in a round until all have enough draws."""
+
+import contextlib
+import queue
+from collections.abc import Callable
+from typing import Any
+
+from pymc_dmh.sampling.executors import Executor
+from pymc_dmh.sampling.history import History
+from pymc_dmh.sampling.runner import Round
+
+# On some systems a Ctrl-C cannot end a wait.
+_WAIT_SECONDS = 0.1
+
+
+class Rounds:
+    def __init__(self, histories: list[History], executor: Executor) -> None:
+        self._histories, self._executor = histories, executor
+        self._pending: dict[int, Any] = {}
+        self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+
+    def advance(self, until: int, between: Callable[[], None]) -> None:
+        """Bring each chain to `until` draws, and call `between` now and then."""
+        for chain in range(len(self._histories)):
+            self._submit(chain, until)
+        while self._pending:
+            with contextlib.suppress(queue.Empty):
+                chain = self._ended.get(timeout=_WAIT_SECONDS)
+                self._histories[chain].add(self._pending.pop(chain).result())
+                self._submit(chain, until)
+            between()
+
+    def _submit(self, chain: int, until: int) -> None:
+        position = self._histories[chain].position
+        if position.done < until:
+            task = Round(chain, position, until, self._executor.seconds)
+            self._pending[chain] = future = self._executor.submit(task)
+            future.add_done_callback(lambda _: self._ended.put(chain))
+
+    def close(self) -> None:
+        """Stop the chains, and keep what their last rounds had drawn."""
+        self._executor.close(list(self._pending.values()))
+        for chain, future in self._pending.items():
+            if future.done() and not future.cancelled() and future.exception() is None:
+                self._histories[chain].add(future.result())

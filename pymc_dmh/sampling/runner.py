@@ -1,0 +1,88 @@
+"""One round of one chain: from a position to a block of draws and the next position."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymc.step_methods.compound import flat_statname, flatten_steps
+
+from pymc_dmh.kernel.walker import Halted
+from pymc_dmh.sampling.history import Block, Point, Position
+from pymc_dmh.step import DirectionalMetropolis
+
+# A Ctrl-C loses the batch under way, so one is to take about this many seconds.
+_BATCH_SECONDS = 0.1
+_BATCH_GROWTH = 30
+
+
+class Round(NamedTuple):
+    chain: int
+    position: Position
+    # It ends at this many draws, or after the first draw that ends past this many seconds.
+    until: int
+    seconds: float
+
+
+def our_steps(step: Any) -> list[DirectionalMetropolis]:
+    return [method for method in flatten_steps(step) if isinstance(method, DirectionalMetropolis)]
+
+
+class Runner:
+    """Runs any chain's rounds, one at a time, on a step that is its own."""
+
+    def __init__(self, step: Any, tune: int, row_type: np.dtype) -> None:
+        self.step, self._tune, self._row_type = step, tune, row_type
+        self._holds: tuple[int, int] | None = None
+
+    def run(self, task: Round, halt: np.ndarray) -> Block:
+        """Another thread or process sets the one entry of `halt` to cut the round off."""
+        deadline = time.perf_counter() + task.seconds
+        step, (done, point, state) = self.step, task.position
+        if self._holds != (task.chain, done):
+            step.sampling_state = state
+        self._holds = None
+        # Arrays that came in a message can be too ill-aligned for PyTensor.
+        point = {name: np.array(value) for name, value in point.items()}
+        parts, messages, most = [np.empty(0, self._row_type)], [], 1
+        objects: dict[tuple[int, str], Any] = {}
+        for method in our_steps(step):
+            method._report, method._halt = messages.append, halt
+        try:
+            while done < task.until and (len(parts) == 1 or time.perf_counter() < deadline):
+                if done == self._tune:
+                    step.stop_tuning()
+                began, end = time.perf_counter(), min(task.until, done + most)
+                if isinstance(step, DirectionalMetropolis):
+                    rows = self._batch(point, (min(end, self._tune) if step.tune else end) - done)
+                else:
+                    rows = self._one_draw(point, done, objects)
+                parts.append(rows)
+                point = {name: np.array(rows[name][-1], point[name].dtype) for name in point}
+                done += len(rows)
+                affordable = len(rows) * _BATCH_SECONDS / (time.perf_counter() - began + 1e-9)
+                most = max(1, min(int(affordable), _BATCH_GROWTH * most))
+        except Halted:
+            return Block(np.concatenate(parts), None, messages, objects)
+        self._holds = task.chain, done
+        return Block(
+            np.concatenate(parts), Position(done, point, step.sampling_state), messages, objects
+        )
+
+    def _batch(self, point: Point, most: int) -> np.ndarray:
+        values, stats = self.step._draw(point, most)
+        rows = np.empty(len(stats["lp"]), self._row_type)
+        for name, column in (values | {flat_statname(0, k): v for k, v in stats.items()}).items():
+            rows[name] = column
+        return rows
+
+    def _one_draw(self, point: Point, done: int, objects: dict[tuple[int, str], Any]) -> np.ndarray:
+        values, stats = self.step.step(point)
+        for index, own in enumerate(stats):
+            values = values | {flat_statname(index, name): value for name, value in own.items()}
+        rows = np.zeros(1, self._row_type)
+        for name, value in values.items():
+            if name in (self._row_type.fields or ()):
+                rows[name] = value
+            elif value is not None:
+                objects[done, name] = value
+        return rows

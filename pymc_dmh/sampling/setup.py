@@ -1,0 +1,148 @@
+"""The steps, starts and seeds of a run, made as `pm.sample` makes them."""
+
+import copy
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.arraystep import PopulationArrayStepShared
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pymc.util import get_random_generator
+
+from pymc_dmh.model.recorder import Recorder
+from pymc_dmh.sampling.history import Point, Position, row_type
+from pymc_dmh.sampling.runner import Runner, our_steps
+
+_USUAL_TUNE = 1000
+# What was compiled for a step's runs, by purpose: the last result, and what it was made for.
+_COMPILED: weakref.WeakKeyDictionary[Any, dict[str, tuple[Any, Any]]] = weakref.WeakKeyDictionary()
+
+
+def checked_steps(step: Any) -> list[Any]:
+    steps = list(step) if isinstance(step, list | tuple) else [step]
+    valid = all(isinstance(one, BlockedStep | CompoundStep) for one in steps)
+    methods = [method for one in steps for method in flatten_steps(one)] if valid else []
+    if not any(map(our_steps, methods)) or any(
+        isinstance(m, PopulationArrayStepShared) for m in methods
+    ):
+        raise TypeError(
+            "`step` must be a DirectionalMetropolis, or a list of one and other steps whose chains "
+            f"are independent; got {step!r}. For any other, use pm.sample."
+        )
+    return steps
+
+
+def first_of_ours(steps: list[Any]) -> Any:
+    return next(method for step in steps for method in our_steps(step))
+
+
+class Setup(NamedTuple):
+    model: Any
+    # A copy of the user's steps, with PyMC's for the other variables.
+    step: Any
+    recorder: Recorder
+    positions: list[Position]
+    tune: int
+    row_type: np.dtype
+
+    @property
+    def runner(self) -> Runner:
+        return Runner(self.step, self.tune, self.row_type)
+
+
+def set_up(
+    steps: list[Any],
+    *,
+    draws: int,
+    tune: int | None,
+    chains: int,
+    random_seed: Any,
+    initvals: Any,
+    var_names: list[str] | None,
+) -> Setup:
+    first = first_of_ours(steps)
+    model, compiled = first._model, _COMPILED.setdefault(first, {})
+
+    def reused(purpose: str, key: Any, make: Callable[[], Any]) -> Any:
+        key = key, tuple(model.named_vars)
+        if purpose not in compiled or compiled[purpose][0] != key:
+            compiled[purpose] = key, make()
+        return compiled[purpose][1]
+
+    rngs = get_random_generator(random_seed).spawn(chains)
+    start_functions = reused(
+        "starts",
+        (chains, cloudpickle.dumps((initvals, list(model.rvs_to_initial_values.values())))),
+        lambda: make_initial_point_fns_per_chain(
+            model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+        ),
+    )
+    starts = [
+        _typed(model, start(rng.integers(2**30)))
+        for start, rng in zip(start_functions, rngs, strict=True)
+    ]
+    shapes = [value.shape for value in starts[0].values()]
+    recorder = reused(
+        "recorder", (var_names, shapes), lambda: Recorder(model, var_names, starts[0])
+    )
+    recorder.follow(starts[0])
+
+    given, selected = assign_step_methods(model, steps)
+    for step in given:
+        for method in our_steps(step):
+            method.reset_tuning()
+            method._follow(starts[0], thorough=True)
+    others = reused(
+        "steps", (repr(selected), shapes), lambda: _steps_for(selected, first, starts[0])
+    )
+    for other, untuned in others:
+        other.sampling_state = untuned
+    step = CompoundStep([*map(_own_copy, given), *(other for other, _ in others)])
+    step = step.methods[0] if len(step.methods) == 1 else step
+    if tune is None:
+        tune = max(
+            getattr(m, "default_tune_steps", None) or _USUAL_TUNE for m in flatten_steps(step)
+        )
+
+    fresh = step.sampling_state
+    positions = [
+        Position(0, start, _first_state(step, fresh, rng, tune, draws))
+        for start, rng in zip(starts, rngs, strict=True)
+    ]
+    return Setup(model, step, recorder, positions, tune, row_type(starts[0], step.stats_dtypes))
+
+
+def _typed(model: Any, point: Point) -> Point:
+    return {v.name: np.array(point[v.name], dtype=v.dtype) for v in model.value_vars}
+
+
+def _steps_for(selected: dict[Any, Any], ours: Any, start: Point) -> list[tuple[Any, Any]]:
+    """PyMC's steps for the other variables, each with its first state."""
+    with ours._model as model:
+        steps = instantiate_steppers(
+            model, [], selected, initial_point=start, compile_kwargs=ours._compile_kwargs or None
+        )
+    return [(step, step.sampling_state) for step in (steps if isinstance(steps, list) else [steps])]
+
+
+def _own_copy(step: Any) -> Any:
+    """A copy of ours reports to the run. Any other step is used itself, as in `pm.sample`."""
+    if isinstance(step, CompoundStep):
+        return CompoundStep(map(_own_copy, step.methods))
+    return copy.deepcopy(step) if our_steps(step) else step
+
+
+def _first_state(step: Any, fresh: Any, rng: np.random.Generator, tune: int, draws: int) -> Any:
+    step.sampling_state = fresh
+    if hasattr(CompoundStep, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.tune = bool(tune)
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+    return step.sampling_state
