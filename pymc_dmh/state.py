@@ -96,13 +96,17 @@ _BLACK_BOX = {
     "black_box.steepness": "black_box.steepness",
 }
 _EFFECTS = {
-    "effects.latents": "effects.quadratic.latents",
-    "effects.centre": "effects.quadratic.centre",
-    "effects.slope": "effects.quadratic.slope",
-    "effects.rows": "effects.quadratic.rows",
-    "effects.columns": "effects.quadratic.columns",
-    "effects.curvature": "effects.quadratic.curvature",
-    "effects.held": "effects.quadratic.held",
+    "effects.latents": "effects.fit.quadratic.latents",
+    "effects.centre": "effects.fit.quadratic.centre",
+    "effects.slope": "effects.fit.quadratic.slope",
+    "effects.rows": "effects.fit.quadratic.rows",
+    "effects.columns": "effects.fit.quadratic.columns",
+    "effects.curvature": "effects.fit.quadratic.curvature",
+    "effects.held": "effects.fit.quadratic.held",
+    "effects.bends.places": "effects.fit.bends.places",
+    "effects.bends.knots": "effects.fit.bends.knots",
+    "effects.bends.widths": "effects.fit.bends.widths",
+    "effects.bends.skews": "effects.fit.bends.skews",
 }
 
 

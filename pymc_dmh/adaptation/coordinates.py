@@ -1,14 +1,16 @@
-"""Refits the change of variables of a model with effects, at the middle of a window."""
+"""Refits the change of variables of a model with effects, to a window's points."""
 
 import numpy as np
 
+from pymc_dmh.adaptation.bend_fit import fit_bends
 from pymc_dmh.adaptation.learner import Learner
 from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
+from pymc_dmh.kernel.effects.density import Fit
 from pymc_dmh.kernel.walker import Walker
 
 # Every other window. A fit takes up to a hundred evaluations, and soon stops changing.
 _DRAWS = (10, 40, 160, 640)
-# A fit that moves no coordinate of the walker by this much is not worth translating the windows for.
+# A quadratic that moves no coordinate of the walker by this much is no news.
 _NEGLIGIBLE = 0.05
 
 
@@ -17,11 +19,17 @@ class Coordinates(Learner):
         tuning, density = self.tuning, self.tuning.problem.effects
         if density is None or draws not in _DRAWS:
             return
+        old, point = density.fit, walker.point
         middle = density.reported(tuning.window.points).position.mean(axis=0)
-        old, point = density.quadratic, walker.point
-        density.adopt(fit_quadratic(walker, density, middle, tuning.problem.model_work), walker)
+        quadratic = fit_quadratic(walker, density, middle, tuning.problem.model_work)
+        density.adopt(Fit(quadratic, old.bends), walker)
         if np.abs(walker.x - point.x).max() < _NEGLIGIBLE:
-            density.quadratic, walker.point = old, point
-        else:
+            density.fit, walker.point = old, point
+        # The first window is too short to show a skew.
+        if draws > _DRAWS[0]:
+            bends = fit_bends(density.reported(tuning.points).position, density.scales)
+            if bends.places.size or old.bends.places.size:
+                density.adopt(Fit(density.fit.quadratic, bends), walker)
+        if density.fit is not old:
             tuning.earlier = density.translated(tuning.earlier)
             tuning.window.points = density.translated(tuning.window.points)

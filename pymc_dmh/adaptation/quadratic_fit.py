@@ -25,7 +25,7 @@ def fit_quadratic(
     walker: Walker, density: EffectsDensity, position: np.ndarray, model_work: float
 ) -> Quadratic:
     """At a position with u. Where that fails, the density's own quadratic is returned."""
-    effects, size, old = density.effects, density.size, density.quadratic
+    effects, size, old = density.effects, density.size, density.fit.quadratic
     probe = Walker(effects.graphs.model, walker.rng, size, size + 1)
     probe.halt = walker.halt
     try:

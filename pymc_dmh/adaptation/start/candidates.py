@@ -29,17 +29,17 @@ class _Spot:
     def __init__(self, walker: Walker, problem: Problem) -> None:
         self._walker, self._point, self._effects = walker, walker.point, problem.effects
         if self._effects is not None:
-            self._quadratic = self._effects.quadratic
+            self._fit = self._effects.fit
 
     def return_to(self) -> None:
         self._walker.place(self._point)
         if self._effects is not None:
-            self._effects.quadratic = self._quadratic
+            self._effects.fit = self._fit
 
     def share_coordinates(self) -> None:
         """With the walker, wherever it now is."""
         if self._effects is not None:
-            self._effects.adopt(self._quadratic, self._walker)
+            self._effects.adopt(self._fit, self._walker)
 
 
 def best_of_several(walker: Walker, problem: Problem) -> Found:

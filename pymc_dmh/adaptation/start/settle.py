@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
 from pymc_dmh.adaptation.start.climb import climb
-from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.effects.bend import NO_BENDS
+from pymc_dmh.kernel.effects.density import EffectsDensity, Fit
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.walker import Walker
 
@@ -24,7 +25,8 @@ def settle(walker: Walker, density: EffectsDensity, model_work: float) -> None:
             # The quadratic is still good if the last climb hardly moved.
             if gain > _SLACK:
                 position = density.reported(walker.point).position
-                density.adopt(fit_quadratic(walker, density, position, model_work), walker)
+                quadratic = fit_quadratic(walker, density, position, model_work)
+                density.adopt(Fit(quadratic, NO_BENDS), walker)
             before = walker.logp
             climb(walker, diagonal_metric(free), _SLACK)
             if (gain := walker.logp - before) <= _SLACK:

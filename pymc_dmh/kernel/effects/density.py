@@ -8,10 +8,13 @@ import numpy as np
 
 from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer, table_of
 from pymc_dmh.kernel.effects import evaluation
+from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
 from pymc_dmh.kernel.effects.change import Change, Work
 from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
 from pymc_dmh.kernel.effects.pattern import pattern_of, places_in
 from pymc_dmh.kernel.walker import Point, Walker
+
+_OTHER_EFFECTS = "The chain's change of variables is for a model with other effects."
 
 
 class Strand(NamedTuple):
@@ -53,6 +56,11 @@ class Quadratic(NamedTuple):
     held: int = 0
 
 
+class Fit(NamedTuple):
+    quadratic: Quadratic
+    bends: Bends
+
+
 class Reported(NamedTuple):
     """The extras of a point."""
 
@@ -76,34 +84,44 @@ class EffectsDensity:
         # Until something is learned, the effects are all but non-centred.
         latents = np.unique(effects.rows)
         zeros, diagonal = np.zeros(latents.size), np.arange(latents.size)
-        self.quadratic = Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros)
-        self._built_for: Quadratic | None = None
+        self.fit = Fit(Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros), NO_BENDS)
+        # The places of θ: all that is in no strand.
+        self.scales = np.setdiff1d(
+            np.arange(size), np.concatenate([s.places for s in effects.strands])
+        )
+        self._built_for: Fit | None = None
         self._table_for: list[object] = []
 
     @property
     def _evaluator(self) -> Evaluator:
-        if self._built_for is not self.quadratic:
+        if self._built_for is not self.fit:
             change = self._change()
             entries, latents = change.curvature.size, change.latents.size
             work = Work(*np.zeros((2, entries)), *np.zeros((4, latents)))
             room = np.zeros(self.size + self.effects.term_count), np.zeros(self.size)
-            self._built = Evaluator(self.effects.graphs, change, work, *room)
-            self._built_for = self.quadratic
+            self._built = Evaluator(self.effects.graphs, change, work, self._bends(), *room)
+            self._built_for = self.fit
         return self._built
+
+    def _bends(self) -> Bends:
+        places, *rest = self.fit.bends
+        if not np.isin(places, self.scales).all() or any(v.shape != places.shape for v in rest):
+            raise ValueError(_OTHER_EFFECTS)
+        return Bends(places.astype(np.uint32), *(np.array(v, dtype=np.float64) for v in rest))
 
     def _change(self) -> Change:
         """With every index checked, since the quadratic may come from a file."""
-        latents, centre, slope, rows, columns, curvature, held = self.quadratic
+        latents, centre, slope, rows, columns, curvature, held = self.fit.quadratic
         count = latents.size
         valid = (
             latents.shape == centre.shape == slope.shape == np.unique(latents).shape
             and rows.shape == columns.shape == curvature.shape
             and np.all((columns >= 0) & (columns <= rows) & (rows < count))
-            and np.isin(latents, np.concatenate([s.places for s in self.effects.strands])).all()
+            and np.all((latents >= 0) & (latents < self.size) & ~np.isin(latents, self.scales))
         )
         prior = prior_entries(self.effects, latents, self.size) if valid else None
         if prior is None or prior[1].min() < 0:
-            raise ValueError("The chain's change of variables is for a model with other effects.")
+            raise ValueError(_OTHER_EFFECTS)
         entries = (np.concatenate(pair) for pair in zip((rows, columns), prior, strict=True))
         pattern = pattern_of(count, *entries, held)
         values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
@@ -151,20 +169,20 @@ class EffectsDensity:
         return y if math.isfinite(self._expresser()(y, out)) else np.full(self.size, np.nan)
 
     def translated(self, points: Point) -> Point:
-        """Rows of points from under another quadratic, in today's coordinates. It costs no logp."""
+        """Rows of points from under another fit, in today's coordinates. It costs no logp."""
         express, ys = self._expresser(), np.empty(points.x.shape)
         outs = np.hstack([points.gradient, points.extras])
         logps = np.array([express(y, out) for y, out in zip(ys, outs, strict=True)])
         return Point(logps, ys, outs[:, : self.size], points.extras)
 
-    def adopt(self, quadratic: Quadratic, walker: Walker) -> None:
+    def adopt(self, fit: Fit, walker: Walker) -> None:
         """Change coordinates with the walker in its place, unless the new ones fail there."""
-        old, self.quadratic = self.quadratic, quadratic
+        old, self.fit = self.fit, fit
         point = self.translated(Point(*(np.array([part]) for part in walker.point))).rows(0)
         if point.is_finite:
             walker.place(point)
         else:
-            self.quadratic = old
+            self.fit = old
 
     def _expresser(self) -> Callable[[np.ndarray, np.ndarray], float]:
         if (pointer := self.pointer) is not None:

@@ -11,6 +11,8 @@ import numpy as np
 
 from pymc_dmh.base.jit import jit, jitable
 from pymc_dmh.kernel.addresses import array_at, call
+from pymc_dmh.kernel.effects import bend
+from pymc_dmh.kernel.effects.bend import Bends
 from pymc_dmh.kernel.effects.change import Change, Work, backward, forward, inverse, prepare
 from pymc_dmh.kernel.effects.cholesky import Pattern
 from pymc_dmh.kernel.vectors import combine, rescale
@@ -31,6 +33,7 @@ class Evaluator(NamedTuple):
     graphs: Graphs
     change: Change
     work: Work
+    bends: Bends
     # Room for the argument of `pull_back`, and for its result.
     argument: np.ndarray
     result: np.ndarray
@@ -44,7 +47,7 @@ def _prepare(evaluator: Evaluator, position: np.ndarray) -> float:
 
 
 @jitable
-def _chain_rule(evaluator: Evaluator, out: np.ndarray) -> None:
+def _chain_rule(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> None:
     size, argument = evaluator.result.size, evaluator.argument
     gradient = out[:size]
     rescale(1.0, out[size : 2 * size], argument[:size])
@@ -52,18 +55,20 @@ def _chain_rule(evaluator: Evaluator, out: np.ndarray) -> None:
     backward(evaluator.change, evaluator.work, gradient, argument[size:])
     call(evaluator.graphs.pull_back, argument, evaluator.result)
     combine(1.0, gradient, 1.0, evaluator.result, gradient)
+    bend.backward(evaluator.bends, y, gradient)
 
 
 @jitable
 def evaluate(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
     position = out[y.size : 2 * y.size]
     rescale(1.0, y, position)
-    log_jacobian = _prepare(evaluator, position)
+    log_jacobian = bend.forward(evaluator.bends, position)
+    log_jacobian += _prepare(evaluator, position)
     if not math.isfinite(log_jacobian):
         return -math.inf
     forward(evaluator.change, evaluator.work, position)
     out[-1] = call(evaluator.graphs.model, position, out[2 * y.size : -1])
-    _chain_rule(evaluator, out)
+    _chain_rule(evaluator, y, out)
     return out[-1] + log_jacobian
 
 
@@ -73,14 +78,15 @@ def express(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
     rescale(1.0, out[y.size : 2 * y.size], y)
     log_jacobian = _prepare(evaluator, y)
     inverse(evaluator.change, evaluator.work, y)
-    _chain_rule(evaluator, out)
+    log_jacobian += bend.inverse(evaluator.bends, y)
+    _chain_rule(evaluator, y, out)
     return out[-1] + log_jacobian
 
 
 def arrays_of(evaluator: Evaluator) -> list[np.ndarray]:
     """For a table that starts with the addresses of the three graphs."""
-    graphs, (pattern, *change), work, *rest = evaluator
-    return [*(pointer[1] for pointer in graphs), *pattern, *change, *work, *rest]
+    graphs, (pattern, *change), work, bends, *rest = evaluator
+    return [*(pointer[1] for pointer in graphs), *pattern, *change, *work, *bends, *rest]
 
 
 @jitable
@@ -122,8 +128,9 @@ def _evaluator_in(t: np.ndarray) -> Evaluator:
             _floats(t, 19),
             _floats(t, 20),
         ),
-        _floats(t, 21),
-        _floats(t, 22),
+        Bends(_indices(t, 21), _floats(t, 22), _floats(t, 23), _floats(t, 24)),
+        _floats(t, 25),
+        _floats(t, 26),
     )
 
 
