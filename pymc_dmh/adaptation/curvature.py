@@ -21,6 +21,8 @@ _SHORT = 5
 _UNEXPLAINED = 0.01
 _UNEXPLAINED_WITHIN = 0.25
 _NEARLY_SHORT = 12
+# For each value of a strand.
+_FEW_LINKS = 8
 
 
 class Curvature(NamedTuple):
@@ -68,7 +70,13 @@ def measure(
             column = times(np.eye(1, widths.size, place)[0] * widths[place]) / widths[place]
             entries.append((rows, np.full(rows.size, place), column[rows]))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    wanted = (rows == columns) | ~loose[rows]
+    # No scale changes the links of a large fixed strand, so the metric is the cheaper place for many.
+    for strand in [s for s in kept if s.form == "fixed" and s.places.size > MAX_DENSE]:
+        if np.isin(rows, strand.places).sum() > _FEW_LINKS * strand.places.size:
+            loose[strand.places] = True
+            kept = [other for other in kept if other is not strand]
+    latent = np.isin(np.arange(widths.size), np.concatenate([strand.places for strand in kept]))
+    wanted = latent[rows] & latent[columns] & ((rows == columns) | ~loose[rows])
     return Curvature(kept[::-1], rows[wanted], columns[wanted], values[wanted])
 
 

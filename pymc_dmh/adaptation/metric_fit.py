@@ -49,10 +49,15 @@ class Sample(NamedTuple):
         return Sample(*(part - part.mean(axis=0) for part in shifted))
 
 
+def _span(rows: int) -> int:
+    """The directions to look for in fewer rows than parameters."""
+    return max(1, rows // 3)
+
+
 def fit_work(rows: int, size: int) -> float:
     """Nanoseconds to find and confirm directions, from timings of the three eigensystems."""
-    span = min(size, 2 * rows)
-    return 5 * span**3 + 600 * span**2 + 0.5 * size * span * (2 * span + rows)
+    side = min(size, rows)
+    return (5 if rows > size else 2) * side**3 + 500 * side**2 + 0.5 * size * side * rows
 
 
 def fit_metric(
@@ -122,9 +127,11 @@ def _eigensystem(sample: Sample, max_growth: float) -> tuple[np.ndarray, np.ndar
     """Eigenvectors (as rows) and eigenvalues of M, those furthest from 1 first."""
     x, gradient = sample
     basis = None
-    if 2 * len(x) < x.shape[1]:
-        # Outside the span of the sample, M is the identity.
-        basis = qr(np.concatenate(sample).T, mode="economic", check_finite=False)[0]
+    if len(x) <= x.shape[1]:
+        # Too few rows for all of M, which is taken to be the identity but where x + ∇ is largest.
+        misfit = x + gradient
+        leading = eigh(misfit @ misfit.T, driver="evd", check_finite=False)[1][:, -_span(len(x)) :]
+        basis = qr(misfit.T @ leading, mode="economic", check_finite=False)[0]
         x, gradient = x @ basis, gradient @ basis
     ridge = _RIDGE * np.mean(x**2) * np.eye(x.shape[1])
     root = cholesky(x.T @ x / len(x) + ridge, check_finite=False)

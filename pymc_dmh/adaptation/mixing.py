@@ -63,6 +63,9 @@ def moves_to_forget(positions: np.ndarray, stride: int) -> float:
         if lag == 1 and correlation < noise:
             # The rows look independent, which says only that the answer is below the stride.
             return stride / 3
+        if size > _MAX_COORDINATES:
+            # The worst of many is overstated, and like chains would get unlike numbers of moves.
+            correlation = math.sqrt(max(max(correlation, 0.0) ** 2 - noise**2, 0.0))
         if (
             correlation <= min(0.2 + 3 * math.sqrt(lag / count), _MEASURED_CORRELATION)
             or 3 * lag > count

@@ -4,174 +4,102 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from pymc_dmh.adaptation.curvature import MAX_DENSE, measure
-from pymc_dmh.kernel.effects import cholesky
-from pymc_dmh.kernel.effects.density import EffectsDensity, Quadratic, prior_entries
-from pymc_dmh.kernel.effects.pattern import TooDense, pattern_of, places_in
+from pymc_dmh.adaptation import quadratic_repair as repair
+from pymc_dmh.adaptation.curvature import measure
+from pymc_dmh.kernel.effects.density import EffectsDensity, Quadratic, Strand
 from pymc_dmh.kernel.walker import Walker
 
-# An entry within this many times the error of a difference is taken for zero.
-_NOISE = 30
-# The shares by which to shrink the entries off the diagonal, until the curvature is positive.
-_SHRINKAGES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.25, 0.5)
-# Nanoseconds a move for each update of the factor, and what all may take beside a free model.
-_UPDATE_WORK = 4.0
-_FREE_WORK = 10_000
+# An effect's likelihood is looked at this many of its own standard deviations to each side.
+_REACH = 2.0
+# If it has less than this share of its curvature that far out, the share is cubed. Measured on
+# logistic models with an all-zero group, where it gives five times the ESS per gradient.
+_FLAT = 0.5
+_POWER = 3
+# The scale of so few groups can be huge. Then an effect that nothing holds back this far out, in
+# standard deviations, must be wholly non-centred.
+_FEW_GROUPS = 20
+_FAR = 8.0
 
 
 def fit_quadratic(
     walker: Walker, density: EffectsDensity, position: np.ndarray, model_work: float
 ) -> Quadratic:
     """At a position with u. Where that fails, the density's own quadratic is returned."""
-    effects, size, old = density.effects, density.size, density.fit.quadratic
-    probe = Walker(effects.graphs.model, walker.rng, size, size + 1)
+    probe = Walker(density.effects.graphs.model, walker.rng, density.size, density.size + 1)
     probe.halt = walker.halt
-    try:
-        here = probe.evaluate(position)
-        if not here.is_finite:
-            return old
-        effects.graphs.terms(position, terms := np.empty(effects.term_count))
-        weight, prior = (
-            terms[0],
-            _symmetric(effects.rows, effects.columns, terms[effects.sources], size),
+    fitted = _fit(_Likelihood(probe, density, position), density, model_work)
+    walker.calls += probe.calls
+    return fitted or density.fit.quadratic
+
+
+class _Likelihood:
+    """All of the density around a position, but for the prior of the effects."""
+
+    def __init__(self, probe: Walker, density: EffectsDensity, position: np.ndarray) -> None:
+        effects, self._probe = density.effects, probe
+        self.here, terms = probe.evaluate(position), np.ones(effects.term_count)
+        if self.here.is_finite:
+            effects.graphs.terms(position, terms)
+        self.weight = terms[0]
+        self.prior: sparse.csr_array = repair.symmetric(
+            effects.rows, effects.columns, terms[effects.sources], position.size
         )
-        precisions = prior.diagonal()
-        on_diagonal = old.rows == old.columns
-        precisions[old.latents[old.rows[on_diagonal]]] += weight * old.curvature[on_diagonal]
-        widths = np.where(precisions > 0, precisions**-0.5, 1.0)
-        # This balances the rounding of the position against the change of the curvature.
-        farthest = np.max(np.maximum(np.abs(position), np.abs(here.extras[:size])) / widths)
-        step = min(math.sqrt(effects.rounding * (100 + farthest)), 0.1)
+        self.gradient = self.here.gradient + self.prior @ position
 
-        def times(vector: np.ndarray) -> np.ndarray:
-            there = probe.evaluate(position + step * vector)
-            change = here.gradient - there.gradient if there.is_finite else np.nan
-            return change / step - prior @ vector
+    def fall(self, shift: np.ndarray) -> np.ndarray:
+        """By how much its gradient falls over `shift`."""
+        there = self._probe.evaluate(self.here.x + shift)
+        change = self.here.gradient - there.gradient if there.is_finite else np.nan
+        return change - self.prior @ shift
 
-        strands, rows, columns, values = measure(times, effects.strands, widths)
-    finally:
-        walker.calls += probe.calls
+
+def _fit(likelihood: _Likelihood, density: EffectsDensity, model_work: float) -> Quadratic | None:
+    here, weight, prior = likelihood.here, likelihood.weight, likelihood.prior
+    if not here.is_finite:
+        return None
+    size, old, precisions = density.size, density.fit.quadratic, prior.diagonal()
+    precisions[old.latents] += weight * repair.diagonal_of(old)
+    widths = np.where(precisions > 0, precisions**-0.5, 1.0)
+    # This balances the rounding of the position against the change of the curvature.
+    farthest = np.max(np.maximum(np.abs(here.x), np.abs(here.extras[:size])) / widths)
+    step = min(math.sqrt(density.effects.rounding * (100 + farthest)), 0.1)
+    strands, rows, columns, values = measure(
+        lambda vector: likelihood.fall(step * vector) / step, density.effects.strands, widths
+    )
     if not np.isfinite(values).all():
-        return old
+        return None
 
+    diagonal = np.bincount(rows, values * (rows == columns), size)
+    shares = [_share_kept(likelihood, strand, diagonal) for strand in strands]
     latents = np.concatenate([strand.places for strand in strands])
     order = np.empty(size, dtype=np.int64)
     order[latents] = np.arange(latents.size)
     pairs = order[rows], order[columns]
-    slope = (here.gradient + prior @ position)[latents] / weight
+    slope = likelihood.gradient[latents] / weight
     entries = np.maximum(*pairs), np.minimum(*pairs), values / weight
     prior = prior[latents][:, latents] / weight
-    fitted = _cleaned(
-        Quadratic(latents, position[latents], slope, *entries), prior.diagonal(), step
-    )
-    try:
-        fitted = _made_positive(fitted)
-        lengths = np.array([strand.places.size for strand in strands])
-        return _within_budget(fitted, density, prior, lengths, _FREE_WORK + model_work)
-    except TooDense:
-        return _shrunk(fitted, 1.0)
+    fitted, own = Quadratic(latents, here.x[latents], slope, *entries), prior.diagonal()
+    fitted = repair.discounted(repair.denoised(fitted, own, step), shares)
+    fitted = repair.with_positive_diagonal(repair.denoised(fitted, own, step), own)
+    return repair.affordable(fitted, density, prior, strands, model_work)
 
 
-def _symmetric(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int
-) -> sparse.csr_array:
-    off = rows != columns
-    places = np.append(rows, columns[off]), np.append(columns, rows[off])
-    return sparse.csr_array((np.append(values, values[off]), places), shape=(size, size))
+def _share_kept(likelihood: _Likelihood, strand: Strand, diagonal: np.ndarray) -> np.ndarray:
+    """Of each effect's curvature.
 
-
-def _with_entries(fitted: Quadratic, values: np.ndarray) -> Quadratic:
-    kept = values != 0
-    return fitted._replace(
-        rows=fitted.rows[kept], columns=fitted.columns[kept], curvature=values[kept]
-    )
-
-
-def _diagonal(fitted: Quadratic) -> np.ndarray:
-    return np.bincount(
-        fitted.rows, fitted.curvature * (fitted.rows == fitted.columns), fitted.latents.size
-    )
-
-
-def _cleaned(fitted: Quadratic, prior: np.ndarray, error: float) -> Quadratic:
-    """Without the noise of the differences, and with a positive diagonal in H + P."""
-    rows, columns, diagonal = fitted.rows, fitted.columns, _diagonal(fitted)
-    informed = diagonal > error * prior
-    # A fixed effect has no P to fall back on.
-    diagonal = np.where(
-        informed, diagonal, np.where(prior > 0, 0.0, np.abs(diagonal) + (diagonal == 0))
-    )
-    sizes = np.sqrt(diagonal + prior)
-    # In single precision, the usual margin would drop what matters.
-    least = min(_NOISE * error, max(error, 1e-3))
-    real = (
-        informed[rows]
-        & informed[columns]
-        & (np.abs(fitted.curvature) > least * sizes[rows] * sizes[columns])
-    )
-    return _with_entries(fitted, np.where(rows == columns, diagonal[rows], real * fitted.curvature))
-
-
-def _shrunk(fitted: Quadratic, share: float) -> Quadratic:
-    return _with_entries(
-        fitted, fitted.curvature * np.where(fitted.rows == fitted.columns, 1, 1 - share)
-    )
-
-
-def _made_positive(fitted: Quadratic) -> Quadratic:
-    """With room to spare and with no help from P, so that no θ is left without a factor."""
-    pattern = pattern_of(fitted.latents.size, fitted.rows, fitted.columns)
-    places, on_diagonal = (
-        places_in(pattern, fitted.rows, fitted.columns),
-        fitted.rows == fitted.columns,
-    )
-    for share in _SHRINKAGES:
-        values = np.zeros(pattern.rows.size)
-        values[pattern.starts[:-1]] = 1.0
-        values[places] = fitted.curvature * np.where(on_diagonal, 1, 1 - share)
-        if math.isfinite(cholesky.factor(pattern, values)):
-            return _shrunk(fitted, 2 * share)
-    return _shrunk(fitted, 1.0)
-
-
-def _within_budget(
-    fitted: Quadratic,
-    density: EffectsDensity,
-    prior: sparse.csr_array,
-    lengths: np.ndarray,
-    budget: float,
-) -> Quadratic:
-    """If it is too dear to eliminate the large strands from the small ones at each move, do it once."""
-    count = fitted.latents.size
-    entries = zip(
-        (fitted.rows, fitted.columns),
-        prior_entries(density.effects, fitted.latents, density.size),
-        strict=True,
-    )
-    rows, columns = map(np.concatenate, entries)
-    # Strands of one length stay together, since P may join them.
-    totals = [int(lengths[lengths <= length].sum()) for length in lengths]
-    held = max((total for total in totals if total <= MAX_DENSE), default=0)
-    starts = pattern_of(count, rows, columns, held)
-    in_small = np.add.reduceat(starts.rows >= count - held, starts.starts[:-1].astype(int))[
-        : count - held
-    ]
-    if _UPDATE_WORK * np.sum(in_small * (in_small + 1.0) / 2) <= budget:
-        return fitted
-    large, small = slice(count - held), slice(count - held, count)
-    whole = _symmetric(fitted.rows, fitted.columns, fitted.curvature, count)
-    links = whole[large, small].toarray()
-    rest = whole[small, small].toarray() - links.T @ splu(
-        (whole + prior)[large, large].tocsc()
-    ).solve(links)
-    outside, (lower, upper) = fitted.columns < count - held, np.tril_indices(held)
-    return _with_entries(
-        fitted._replace(
-            rows=np.append(fitted.rows[outside], lower + count - held),
-            columns=np.append(fitted.columns[outside], upper + count - held),
-            held=held,
-        ),
-        np.append(fitted.curvature[outside], rest[lower, upper]),
-    )
+    A group with no successes bounds its effect on one side only. On the other, the effect spreads
+    with the scale as if it had no data, so it is better off nearly non-centred.
+    """
+    own = diagonal[strand.places]
+    if strand.form == "fixed":
+        return np.ones(own.size)
+    reach = np.where(own > 0, _REACH * np.abs(own) ** -0.5, 0)
+    shift = np.bincount(strand.places, reach, diagonal.size)
+    falls = np.fmin(likelihood.fall(shift), -likelihood.fall(-shift))[strand.places]
+    shares = falls / (reach * own * _FLAT)
+    shares = np.where(shares < 1, np.maximum(shares, 0) ** _POWER, own > 0)
+    for far in (shift * _FAR / _REACH, -shift * _FAR / _REACH) if own.size <= _FEW_GROUPS else ():
+        resistance = (likelihood.fall(far) - likelihood.gradient) * far
+        shares[resistance[strand.places] < 1] = 0.0
+    return shares

@@ -49,7 +49,8 @@ class Schedule:
             wanted -= wanted % self.moves
         self.moves_to_update = wanted
 
-    def settle(self, mixing_time: float) -> None:
-        # Slow mixing is also uneven: the tails lag behind the part that a window shows.
-        needed = mixing_time * min(max(mixing_time / 1.8, 1.0), 2.0)
+    def settle(self, mixing_time: float, has_scales: bool) -> None:
+        # Slow mixing is also uneven: the tails lag behind the part that a window shows. So do
+        # the tails of a hierarchy's scales, however fast the rest is.
+        needed = mixing_time * (2.0 if has_scales else min(max(mixing_time / 1.8, 1.0), 2.0))
         self.moves = self._held_moves or min(math.ceil(needed), MAX_MOVES_PER_DRAW)

@@ -21,6 +21,8 @@ _SURROGATE_ACCEPT = 0.6
 _SHORT_SHARE = 0.1
 _FRICTION = 0.2
 _STEEP_QUANTILE = 0.85
+# A full step proposes independent draws, which stick in the long tails of a hierarchy's scales.
+_LONGEST_WITH_SCALES = 0.5
 MIN_STEP = 1e-8
 # Acceptance changes by about 0.2 for each unit of log t, so a larger gain could overshoot.
 _MAX_GAIN = 2.5
@@ -32,8 +34,9 @@ def matched_scale(step: float) -> float:
 
 
 class StepSize:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, has_scales: bool) -> None:
         self._options = options
+        self._longest = _LONGEST_WITH_SCALES if has_scales else 1.0
         self.log_step = 0.0
         self.moves = 0
         # The posterior's variance in units of the metric: 1 unless the metric is held.
@@ -55,7 +58,7 @@ class StepSize:
             # Below the scale that matches the drift, acceptance falls again.
             return max(step, self._held_step)
         # Past 1 is worse for any posterior, but may be the only way to a rate the user asked for.
-        return step if options.target_accept else min(step, 1.0)
+        return step if options.target_accept else min(step, self._longest)
 
     @property
     def _held_step(self) -> float:
@@ -105,5 +108,5 @@ class StepSize:
         log_step = self.log_step + gain * (acceptance - target)
         free = self._options.target_accept or self._options.drift is not None
         lowest = max(math.log(MIN_STEP), math.log(self._held_step or 1e-300))
-        # A little room above t = 1 keeps noise from pulling a good step below it.
-        self.log_step = min(max(log_step, lowest), 5.0 if free else 0.3)
+        # A little room above the longest step keeps noise from pulling a good step below it.
+        self.log_step = min(max(log_step, lowest), 5.0 if free else math.log(self._longest) + 0.3)

@@ -48,7 +48,7 @@ class Warmup:
             options,
             problem,
             options.first_metric(problem.size),
-            StepSize(options),
+            StepSize(options, problem.effects is not None),
             options.stretch or 1.0,
             Window(self._nothing),
             self._nothing,
@@ -97,7 +97,7 @@ class Warmup:
             if self.schedule.window_is_telling:
                 for learner in self.learners.values():
                     learner.finish()
-        self.schedule.settle(self.tuning.mixing_time)
+        self.schedule.settle(self.tuning.mixing_time, self.tuning.problem.effects is not None)
         self.tuning.window, self.tuning.earlier = Window(self._nothing), self._nothing
         self.unseen = _NO_MOVES
         return []

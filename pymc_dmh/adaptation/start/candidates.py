@@ -4,12 +4,15 @@ The first start stands unless another leads to far more mass. Chains therefore s
 modes of like mass, and R-hat shows them.
 """
 
+import math
+
 import numpy as np
 
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.climb import climb
 from pymc_dmh.adaptation.start.scatter import jitter
 from pymc_dmh.adaptation.start.search import MAX_DENSE_SIZE, Found, search
+from pymc_dmh.adaptation.start.settle import settle
 from pymc_dmh.kernel.metric import whiten_positions
 from pymc_dmh.kernel.walker import Walker
 
@@ -36,11 +39,6 @@ class _Spot:
         if self._effects is not None:
             self._effects.fit = self._fit
 
-    def share_coordinates(self) -> None:
-        """With the walker, wherever it now is."""
-        if self._effects is not None:
-            self._effects.adopt(self._fit, self._walker)
-
 
 def best_of_several(walker: Walker, problem: Problem) -> Found:
     given = _Spot(walker, problem)
@@ -53,10 +51,10 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
             break
         given.return_to()
         jitter(walker, width)
-        reached.share_coordinates()
-        if _leads_elsewhere(walker, best):
+        if _leads_elsewhere(walker, problem, best):
             other = search(walker, problem)
-            if abs(other.log_mass - best.log_mass) > margin:
+            # With a diagonal metric, two masses of one region can differ as much.
+            if abs(other.log_mass - best.log_mass) > margin and walker.size <= MAX_DENSE_SIZE:
                 starts = len(_WIDTHS)
             if other.log_mass > best.log_mass + margin:
                 best, reached = other, _Spot(walker, problem)
@@ -66,11 +64,17 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
     return best
 
 
-def _leads_elsewhere(walker: Walker, known: Found) -> bool:
+def _leads_elsewhere(walker: Walker, problem: Problem, known: Found) -> bool:
     """Climb, which costs far less than a search, and say whether a search is worth making."""
-    climb(walker, known.metric)
-    if walker.logp > known.points.logp.max() + _MARGIN + walker.size:
-        return True
+    if problem.effects is not None:
+        # Here the latent values are standard, so the height of a mode already counts their volume.
+        settle(walker, problem.effects, problem.model_work)
+    else:
+        climb(walker, known.metric)
+    # A mode is d/2 above its typical points, give or take √(d/2).
+    top = known.points.logp[-1] + walker.size / 2 + 2 * math.sqrt(walker.size / 2)
+    if (is_higher := walker.logp > top + _MARGIN) or problem.effects is not None:
+        return bool(is_higher)
     offset = whiten_positions(known.metric, walker.x - known.points.x.mean(axis=0))
     # With a diagonal metric, a distance says little.
     return walker.size <= MAX_DENSE_SIZE and bool(np.sum(offset**2) > 8 * walker.size + 20)

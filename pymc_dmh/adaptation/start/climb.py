@@ -22,13 +22,15 @@ _PATIENCE = 3
 Pair = tuple[np.ndarray, np.ndarray]
 
 
-def climb(walker: Walker, metric: Metric, slack: float | None = None) -> float:
+def climb(
+    walker: Walker, metric: Metric, slack: float | None = None, iterations: int = _MAX_ITERATIONS
+) -> float:
     """Move `walker` uphill. Returns the last estimate of the variance, in units of `metric`."""
     path = deque([walker.point], maxlen=_PATIENCE + 1)
     pairs: deque[Pair] = deque(maxlen=_MEMORY)
     slack = slack or 1 + walker.size
     variance = 1.0
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(iterations):
         point = path[-1]
         slope = whiten_gradients(metric, point.gradient)
         direction = (

@@ -9,7 +9,9 @@ from pymc_dmh.kernel.effects.density import EffectsDensity, Fit
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.walker import Walker
 
-_MAX_ROUNDS = 8
+_MAX_ROUNDS = 20
+# A climb that needs more is better off with a new quadratic.
+_ITERATIONS = 8
 # The change of variables leaves no funnel to dive into, so a climb may go nearly to the top.
 _SLACK = 2.0
 
@@ -28,6 +30,6 @@ def settle(walker: Walker, density: EffectsDensity, model_work: float) -> None:
                 quadratic = fit_quadratic(walker, density, position, model_work)
                 density.adopt(Fit(quadratic, NO_BENDS), walker)
             before = walker.logp
-            climb(walker, diagonal_metric(free), _SLACK)
+            climb(walker, diagonal_metric(free), _SLACK, _ITERATIONS)
             if (gain := walker.logp - before) <= _SLACK:
                 break

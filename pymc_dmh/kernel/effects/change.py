@@ -88,7 +88,7 @@ def inverse(change: Change, work: Work, vector: np.ndarray) -> None:
 
 @jit
 def backward(change: Change, work: Work, gradient: np.ndarray, term_slopes: np.ndarray) -> None:
-    """Replace the slopes of logp in u by those in y, and find those of logp + log|J| in the terms."""
+    """Replace the slopes of logp in u by those in y. Find those of logp + log|J| in the terms."""
     pattern, latents, centre = change.pattern, change.latents, change.centre
     slopes, of_y, of_r = work.factor_slopes, work.first, work.second
     for j in range(latents.size):
@@ -98,9 +98,10 @@ def backward(change: Change, work: Work, gradient: np.ndarray, term_slopes: np.n
     cholesky.solve_transposed(pattern, work.factor, of_r)
     for j in range(latents.size):
         gradient[latents[j]] = of_y[j]
-        for a in range(pattern.starts[j], pattern.starts[j + 1]):
-            i = pattern.rows[a]
-            slopes[a] = -work.offset[i] * of_y[j] - of_r[i] * work.shift[j]
+        slopes[j] = -work.offset[j] * of_y[j] - of_r[j] * work.shift[j]
+    for a in range(np.uint64(latents.size), np.uint64(slopes.size)):
+        row, column = pattern.rows[a], pattern.columns[a]
+        slopes[a] = -work.offset[row] * of_y[column] - of_r[row] * work.shift[column]
     cholesky.pull_back(pattern, work.factor, slopes)
 
     term_slopes.fill(0.0)

@@ -11,7 +11,7 @@ from pymc_dmh.kernel.effects import evaluation
 from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
 from pymc_dmh.kernel.effects.change import Change, Work
 from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
-from pymc_dmh.kernel.effects.pattern import pattern_of, places_in
+from pymc_dmh.kernel.effects.pattern import pattern_of, places_in, work_of
 from pymc_dmh.kernel.walker import Point, Walker
 
 _OTHER_EFFECTS = "The chain's change of variables is for a model with other effects."
@@ -145,9 +145,7 @@ class EffectsDensity:
 
     @property
     def work(self) -> float:
-        """Nanoseconds that the change of variables adds to an evaluation, roughly."""
-        pattern = self._evaluator.change.pattern
-        return 20.0 * pattern.starts.size + 10 * pattern.rows.size + pattern.updates.size
+        return work_of(self._evaluator.change.pattern)
 
     def __call__(self, y: np.ndarray, out: np.ndarray) -> float:
         if (y.shape, out.shape) != ((self.size,), (self.size + self.extras,)):

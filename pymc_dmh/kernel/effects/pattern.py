@@ -26,10 +26,10 @@ def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, held: int = 0) 
 @functools.lru_cache(maxsize=4)
 def _pattern(size: int, entries: bytes, held: int) -> Pattern:
     below = _filled(size, np.frombuffer(entries, np.int64))
-    lengths = np.array([len(column) for column in below])
-    starts = np.concatenate([[0], np.cumsum(lengths + 1)])
-    rows = np.array([row for j, column in enumerate(below) for row in (j, *sorted(column))])
-    columns = np.repeat(np.arange(size), lengths + 1)
+    lengths = np.array([len(column) for column in below], dtype=np.int64)
+    starts = size + np.concatenate([[0], np.cumsum(lengths)])
+    rows = np.array([*range(size), *(row for column in below for row in sorted(column))])
+    columns = np.concatenate([np.arange(size), np.repeat(np.arange(size), lengths)])
     # Each entry b below the diagonal pairs with itself, and with each entry a beneath it.
     counts = np.where(rows > columns, starts[columns + 1] - np.arange(rows.size), 0)
     counts[(rows >= size - held) & (columns < size - held)] = 0
@@ -38,9 +38,22 @@ def _pattern(size: int, entries: bytes, held: int) -> Pattern:
     ends = np.concatenate([[0], np.cumsum(counts)])
     b = np.repeat(np.arange(rows.size), counts)
     a = b + np.arange(b.size) - ends[b]
-    targets = np.searchsorted(columns * size + rows, rows[b] * size + rows[a])
-    parts = (starts, rows, np.column_stack([a, b, targets]).ravel(), 3 * ends[starts])
-    return Pattern(*(part.astype(np.uint32) for part in parts))
+    firsts = _level_starts(below)
+    levels = np.column_stack([firsts, starts[firsts], 3 * ends[starts[firsts]]])
+    targets = places_in(Pattern(rows, columns, b, levels.ravel()), rows[a], rows[b])
+    parts = (rows, columns, np.column_stack([a, b, targets]), levels)
+    return Pattern(*(part.astype(np.uint32).ravel() for part in parts))
+
+
+def _level_starts(below: list[set[int]]) -> list[int]:
+    """A level ends before the first column that one of its own updates."""
+    firsts, touched = [], 0
+    for column, rows in enumerate(below):
+        if column == touched:
+            firsts.append(column)
+            touched = len(below)
+        touched = min(touched, min(rows, default=touched))
+    return [*firsts, len(below)]
 
 
 def _filled(size: int, entries: np.ndarray) -> list[set[int]]:
@@ -62,6 +75,12 @@ def _filled(size: int, entries: np.ndarray) -> list[set[int]]:
 
 def places_in(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Where entries that `pattern` has are in its values."""
-    size = pattern.starts.size - 1
-    keys = np.repeat(np.arange(size), np.diff(pattern.starts)) * size + pattern.rows
-    return np.searchsorted(keys, columns.astype(np.int64) * size + rows)
+    size = int(pattern.levels[-3])
+    keys = pattern.columns[size:].astype(np.int64) * size + pattern.rows[size:]
+    below = size + np.searchsorted(keys, columns.astype(np.int64) * size + rows)
+    return np.where(rows == columns, rows, below)
+
+
+def work_of(pattern: Pattern) -> float:
+    """Nanoseconds that a change of variables on it adds to an evaluation, roughly."""
+    return 20.0 * pattern.rows.size + pattern.updates.size
