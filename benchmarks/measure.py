@@ -1,23 +1,28 @@
 """Runs one sampler on one model, and scores the draws."""
 
+import contextlib
 import logging
 import math
 import sys
+import threading
 import time
+import timeit
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
+import psutil
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
+import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
 
 MAX_RHAT = 1.01
-OURS, DEFAULT, LOW_RANK = "DMH", "nutpie", "nutpie low-rank"
+OURS, WHOLE_RUN, DEFAULT, LOW_RANK = "DMH", "pymc_dmh.sample", "nutpie", "nutpie low-rank"
 
 
 def _mala() -> dict[str, Any]:
@@ -31,6 +36,7 @@ def _mala() -> dict[str, Any]:
 # Each gives the keywords for pm.sample. On PyMC 6, nutpie is what a bare pm.sample() runs.
 SAMPLERS: dict[str, Callable[[], dict[str, Any]]] = {
     OURS: lambda: {"step": DirectionalMetropolis()},
+    WHOLE_RUN: dict,
     DEFAULT: lambda: {"nuts_sampler": "nutpie"},
     LOW_RANK: lambda: {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}},
     "PyMC NUTS": lambda: {"nuts_sampler": "pymc"},
@@ -102,7 +108,8 @@ def timed_sample(
     settings = {"chains": 4, "cores": 2, "progressbar": False, "discard_tuned_samples": False}
     # DMH holds BLAS to one thread itself. Without this, a peer's chains fight over the cores.
     with model, threadpool_limits(1, "blas"):
-        idata = pm.sample(random_seed=seed, **settings | SAMPLERS[sampler]() | kwargs)
+        call = pymc_dmh.sample if sampler == WHOLE_RUN else pm.sample
+        idata = call(random_seed=seed, **settings | SAMPLERS[sampler]() | kwargs)
     return idata, time.perf_counter() - began
 
 
@@ -126,6 +133,46 @@ def in_new_process(function: Callable[..., Any], *args: Any, **kwargs: Any) -> A
     """As in a user's script: the caches on disk may be warm, but nothing is in memory yet."""
     with ProcessPoolExecutor(1) as pool:
         return pool.submit(function, *args, **kwargs).result()
+
+
+def bare_gradient(model: pm.Model, point: dict[str, np.ndarray]) -> Callable[[], Any]:
+    """A call of the function that PyMC's own NUTS uses, with nothing around it."""
+    compiled = model.logp_dlogp_function(ravel_inputs=True)._pytensor_function
+    x = np.concatenate([np.ravel(point[v.name]) for v in model.value_vars])
+    compiled.trust_input = True
+    compiled(x)
+    return lambda: compiled(x)
+
+
+def least_seconds(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """For one call of each. They take turns, so that a busy moment costs them alike."""
+    with threadpool_limits(1, "blas"):
+        counts = [max(1, int(0.02 / timeit.timeit(function, number=1))) for function in functions]
+        times = [
+            [
+                timeit.timeit(f, number=count) / count
+                for f, count in zip(functions, counts, strict=True)
+            ]
+            for _ in range(rounds)
+        ]
+    return list(np.min(times, axis=0))
+
+
+@contextlib.contextmanager
+def memory_watch() -> Iterator[list[int]]:
+    """Yields a list whose one entry is the most bytes that the process has gained."""
+    process, done = psutil.Process(), threading.Event()
+    before, added = process.memory_info().rss, [0]
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            added[0] = max(added[0], process.memory_info().rss - before)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield added
+    finally:
+        done.set()
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -1,6 +1,7 @@
 """Large simulated models."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 
@@ -14,6 +15,40 @@ def logistic_regression(rows: int, predictors: int) -> pm.Model:
         beta = pm.Normal("beta", 0, 1, shape=predictors)
         pm.Bernoulli("y", logit_p=design @ beta, observed=rng.logistic(size=rows) < logits)
     return model
+
+
+def glm(family: str, rows: int, predictors: int) -> pm.Model:
+    """With independent predictors, and an intercept among them."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, predictors))
+    design[:, 0] = 1
+    truth = design @ rng.normal(size=predictors) / np.sqrt(predictors)
+    with pm.Model() as model:
+        eta = design @ pm.Normal("beta", 0, 2, shape=predictors)
+        if family == "logistic":
+            pm.Bernoulli("y", logit_p=eta, observed=rng.logistic(size=rows) < truth)
+        elif family == "normal":
+            pm.Normal("y", eta, pm.HalfNormal("sigma", 2), observed=rng.normal(truth))
+        elif family == "poisson":
+            pm.Poisson("y", pm.math.exp(eta), observed=rng.poisson(np.exp(truth)))
+        else:
+            counts = rng.negative_binomial(3, 3 / (3 + np.exp(truth)))
+            pm.NegativeBinomial("y", pm.math.exp(eta), pm.Gamma("alpha", 2, 0.5), observed=counts)
+    return model
+
+
+def bambi_logistic(rows: int) -> pm.Model:
+    import bambi
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, 3)), columns=["a", "b", "c"])
+    data["group"] = rng.integers(100, size=rows)
+    data["y"] = (
+        rng.logistic(size=rows) < data["a"] - data["b"] + rng.normal(size=100)[data["group"]]
+    )
+    model = bambi.Model("y ~ a + b + c + (1|group)", data.astype({"y": int}), family="bernoulli")
+    model.build()
+    return model.backend.model
 
 
 def normal_scales(size: int) -> np.ndarray:

@@ -11,9 +11,16 @@ from llvmlite.binding import Linkage
 from numba.core import types
 from numba.extending import intrinsic, register_jitable
 
-_FOLDERS = [Path(__file__).parent, Path(__file__).parents[1] / "kernel"]
-_SOURCES = [path for folder in _FOLDERS for path in sorted(folder.rglob("*.py"))]
-DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+def digest_of(*patterns: str) -> str:
+    """Of the package's files that match."""
+    paths = [
+        path for pattern in patterns for path in sorted(Path(__file__).parents[1].glob(pattern))
+    ]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+
+
+_DIGEST = digest_of("base/jit.py", "kernel/**/*.py")
 
 
 def jitable(function: Callable[..., Any]) -> Any:
@@ -28,7 +35,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     or a named tuple, and a Ctrl-C that is waiting then crashes the interpreter.
     """
     # Numba watches only a function's own file, but our functions inline code from the others.
-    function.__qualname__ += f"_{DIGEST}"
+    function.__qualname__ += f"_{_DIGEST}"
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_dmh.model.graphs import as_tensor
 from pymc_dmh.model.layout import Layout
 
 
@@ -54,7 +55,7 @@ class FlatInputs:
 
 
 def flattened(parts: list[Any]) -> Any:
-    tensors = (pt.as_tensor(part, allow_xtensor_conversion=True) for part in parts)
+    tensors = (pt.as_tensor(as_tensor(part)) for part in parts)
     return pt.concatenate([pt.cast(tensor, "float64").ravel() for tensor in tensors])
 
 

@@ -11,6 +11,7 @@ from pytensor.compile.ops import FromFunctionOp, ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -23,18 +24,22 @@ from pymc_dmh.kernel.glm.family import Unsupported
 
 
 class ModelGraph:
-    """The parameters of a model's distributions, and its potentials, in terms of value variables."""
+    """The parameters of a model's distributions, as plain tensors of its value variables."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        inputs = [v for rv in model.basic_RVs for v in _parameters(rv)]
-        given = list(dict.fromkeys([*inputs, *model.potentials, *model.free_RVs]))
-        self.expressions = model.replace_rvs_by_values(given)
-        self.in_values = dict(zip(given, self.expressions, strict=True))
+        given = {rv: _parameters(rv) for rv in model.basic_RVs}
+        wanted = [*(v for parameters in given.values() for v in parameters), *model.free_RVs]
+        outputs = [as_tensor(v) for v in (*wanted, *model.potentials)]
+        # All of them, and the potentials.
+        self.expressions = model.replace_rvs_by_values(outputs)
+        if any(hasattr(v.type, "dims") for v in (*model.basic_RVs, *model.potentials)):
+            self.expressions = rewrite_graph(self.expressions, ["lower_xtensor"], clone=True)
+        found = iter(self.expressions)
+        self.parameters = {rv: [next(found) for _ in own] for rv, own in given.items()}
+        # Each free variable, after its transform is undone.
+        self.in_values = dict(zip(model.free_RVs, found, strict=False))
         self._sources: dict[Any, frozenset[Any]] = {v: frozenset([v]) for v in model.value_vars}
-
-    def parameters(self, rv: Any) -> list[Any]:
-        return [self.in_values[parameter] for parameter in _parameters(rv)]
 
     def sources(self, variable: Any) -> frozenset[Any]:
         """The value variables that `variable` depends on. Data has none."""
@@ -45,18 +50,38 @@ class ModelGraph:
         return self._sources.get(variable, frozenset())
 
 
+def as_tensor(variable: Any) -> Any:
+    """Without the names that `pymc.dims` gives to dimensions."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
 def _parameters(rv: Any) -> list[Any]:
     op = rv.owner.op
-    inputs = op.dist_params(rv.owner) if hasattr(op, "dist_params") else rv.owner.inputs
-    return [variable for variable in inputs if hasattr(variable.type, "dtype")]
+    # A symbolic Op can tell its parameters from its size only if it has a signature.
+    can_tell = hasattr(op, "dist_params") and getattr(op, "extended_signature", True)
+    inputs = op.dist_params(rv.owner) if can_tell else rv.owner.inputs
+    parameters = [variable for variable in inputs if hasattr(variable.type, "dtype")]
+    return [_aligned(parameter, rv) for parameter in parameters]
+
+
+def _aligned(parameter: Any, rv: Any) -> Any:
+    """With its named dimensions where `rv` has them."""
+    own, wanted = getattr(parameter.type, "dims", None), getattr(rv.type, "dims", ())
+    if own is None or not set(own) <= set(wanted):
+        return parameter
+    return parameter.values.dimshuffle([own.index(d) if d in own else "x" for d in wanted])
 
 
 def distribution_of(rv: Any) -> str | None:
     """The name of one of PyMC's or PyTensor's own random Ops. A user's could take any name."""
     op = rv.owner.op
-    is_theirs = type(op).__module__.startswith(("pytensor.tensor.random.", "pymc.distributions."))
-    is_custom = type(op).__module__.endswith(("custom", "simulator", ".distribution"))
-    return getattr(op, "name", None) if is_theirs and not is_custom and is_dense(rv) else None
+    if hasattr(rv.type, "dims"):
+        op = getattr(op, "core_op", None)
+        if getattr(op, "ndim_supp", None) != 0:
+            return None
+    module = type(op).__module__
+    is_theirs = module in ("pytensor.tensor.random.basic", "pymc.distributions.multivariate")
+    return getattr(op, "name", None) if is_theirs else None
 
 
 def is_dense(variable: Any) -> bool:
@@ -75,7 +100,7 @@ def operation(variable: Any) -> str | None:
         if isinstance(op.scalar_op, ps.Identity):
             return "same"
         return type(op.scalar_op).__name__
-    if isinstance(op, ViewOp):
+    if isinstance(op, ViewOp) or type(op).__name__ == "TensorFromXTensor":
         return "same"
     if isinstance(op, DimShuffle | Subtensor | Reshape | SpecifyShape):
         return "rearrange"
@@ -90,7 +115,8 @@ def unwrapped(variable: Any) -> Any:
     """Without the Ops of a Deterministic, and without leading axes of length 1."""
     while True:
         kind, op = operation(variable), variable.owner and variable.owner.op
-        if not (kind == "same" or (isinstance(op, DimShuffle) and op.is_left_expand_dims)):
+        is_wrapper = kind == "same" or (isinstance(op, DimShuffle) and op.is_left_expand_dims)
+        if not (is_wrapper and is_dense(variable.owner.inputs[0])):
             return variable
         variable = variable.owner.inputs[0]
 
@@ -139,6 +165,8 @@ def _run(node: Any, inputs: list[Any]) -> list[Any]:
     is_theirs = type(op).__module__.startswith(("pytensor.", "pymc."))
     if not is_theirs or isinstance(op, FromFunctionOp | HasInnerGraph):
         raise Unsupported
+    if type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):
+        return inputs
     if operation(node.outputs[0]) == "Cast":
         # Its own `perform` calls Python for each entry.
         return [np.asarray(inputs[0]).astype(node.outputs[0].dtype)]

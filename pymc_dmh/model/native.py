@@ -12,7 +12,7 @@ import numpy as np
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_dmh.base.jit import DIGEST, keep_own_copies
+from pymc_dmh.base.jit import digest_of, keep_own_copies
 from pymc_dmh.kernel.addresses import address_of, as_pointer, call_pointer
 
 WRONG_SIZE = (
@@ -20,6 +20,8 @@ WRONG_SIZE = (
     "differentiate through a dimension of length 1 that is broadcast without being declared so, as "
     "when `dims` or pm.Data give a variable one element. Index it, or give it `shape=(1,)`."
 )
+# Of our code that ends up inside a model's.
+_DIGEST = digest_of("base/jit.py", "kernel/addresses.py", "model/native.py", "model/glm/op.py")
 _ADAPTER = """
 def density(x, table, out):
     keep_own_copies()
@@ -52,12 +54,12 @@ def _inlined(jit_fn: Any) -> Any:
     return numba.njit(inline="always")(inner.py_func)
 
 
-def register_numba_code(op_class: type, function: Any, cache_key: str) -> None:
+def register_numba_code(op_class: type, function: Any) -> None:
     """Have PyTensor's Numba backend run an Op as `function`."""
 
     @register_funcify_and_cache_key(op_class)
     def funcify(op: Any, **kwargs: Any) -> tuple[Any, str]:
-        return numba_njit(function), cache_key
+        return numba_njit(function), f"{op_class.__name__}-{_DIGEST}"
 
 
 class NativeFunction:
@@ -71,7 +73,7 @@ class NativeFunction:
         # PyTensor's key covers the graph and its constants. It has none if it cannot cache them.
         key = CACHED_SRC_FUNCTIONS.get(jit_fn.py_func)
         if key is not None:
-            key = hashlib.sha256(f"{key}{source}{DIGEST}".encode()).hexdigest()
+            key = hashlib.sha256(f"{key}{source}{_DIGEST}".encode()).hexdigest()
         names = {
             "graph": _inlined(jit_fn),
             "carray": numba.carray,

@@ -12,7 +12,7 @@ from pymc_dmh.kernel.addresses import call_pointer_on_rows
 from pymc_dmh.model.bounds import check_indices
 from pymc_dmh.model.compiled import Compiled, compile_lock
 from pymc_dmh.model.flat import FlatInputs
-from pymc_dmh.model.graphs import Values
+from pymc_dmh.model.graphs import Values, as_tensor
 from pymc_dmh.model.layout import Layout
 
 
@@ -30,9 +30,7 @@ class Recorder:
                 inputs = FlatInputs(model, model.value_vars, self._layout, shapes)
                 self._compiled = Compiled(*inputs.of(pt.constant(0.0), self._computed), {})
             if any(None in variable.type.shape for variable in self._computed):
-                outputs = [
-                    pt.as_tensor(v, allow_xtensor_conversion=True).shape for v in self._computed
-                ]
+                outputs = [as_tensor(v).shape for v in self._computed]
                 self._find_shapes = compile_graph(
                     model.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
                 )

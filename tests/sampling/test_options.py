@@ -21,6 +21,7 @@ BAD_OPTIONS = [
     {"adapt": "nuts"},
     {"adapt": False},
     {"gradient": "exact"},
+    {"reparameterize": "no"},
     {"compile_kwargs": "NUMBA"},
     {"initial_point": {"x": np.zeros(2)}},
     {"step_size": 0.1},

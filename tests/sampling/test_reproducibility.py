@@ -1,6 +1,9 @@
 """One seed, one result."""
 
 import multiprocessing
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pymc as pm
@@ -63,3 +66,23 @@ def test_a_model_large_enough_for_threaded_blas_gives_the_same_draws():
         pm.Normal("y", design @ pm.Normal("beta", shape=60), 1, observed=rng.normal(size=3000))
         step = DirectionalMetropolis()
         assert_same_draws(sample(step, **SHORT), sample(step, cores=2, blas_cores=2, **SHORT))
+
+
+PROGRAM = """
+import numpy as np, pymc as pm, pymc_dmh
+rng = np.random.default_rng(0)
+group, x, y = rng.integers(85, size=900), rng.normal(size=900), rng.normal(size=900)
+with pm.Model():
+    a, b = (pm.Normal(f"m{k}") + pm.HalfNormal(f"s{k}") * pm.Normal(k, shape=85) for k in "ab")
+    pm.Normal("y", a[group] + b[group] * x, pm.HalfNormal("noise"), observed=y)
+    step = pymc_dmh.DirectionalMetropolis(gradient="autodiff", reparameterize=False)
+    print(pymc_dmh.sample(20, tune=20, step=step, random_seed=1, quiet=True).posterior["a"].values.tolist())
+"""
+
+
+def test_the_run_that_compiles_a_model_and_those_that_load_it_give_the_same_draws(tmp_path):
+    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={tmp_path}"
+    command, environment = [sys.executable, "-c", PROGRAM], os.environ | {"PYTENSOR_FLAGS": flags}
+    first, second = (subprocess.check_output(command, env=environment) for _ in range(2))
+    assert len(first) > 10_000
+    assert first == second

@@ -46,6 +46,7 @@ def continue_from(step, point, done):
     return points + more_points, stats + more_stats
 
 
+@pytest.mark.filterwarnings("ignore:This step has made no draw")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_restored_step_makes_the_very_same_draws(models, kind):
     model = models[kind]

@@ -56,10 +56,10 @@ def centred_eight_schools():
 
 
 @pytest.mark.parametrize("define", [funnel, centred_eight_schools])
-def test_a_funnel_is_right_or_flagged(define):
+def test_a_funnel_left_as_written_is_right_or_flagged(define):
     with pm.Model():
         name, marginal = define()
-        step = DirectionalMetropolis()
+        step = DirectionalMetropolis(reparameterize=False)
         for seed in range(2):
             idata = sample(step, random_seed=seed)
             if not idata.sample_stats["diverging"].any():

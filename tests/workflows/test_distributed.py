@@ -4,14 +4,18 @@ import os
 import pickle
 from contextlib import contextmanager
 
+import bambi
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
 from pymc.exceptions import SamplingError
 from scipy import stats
 
+import pymc_dmh
 from pymc_dmh import DirectionalMetropolis, sample_distributed
+from pymc_dmh.sampling import executors
 from tests.support.montecarlo import assert_each_follows
 from tests.support.ops import BlackBox
 from tests.support.running import assert_same_draws, sample
@@ -99,7 +103,7 @@ def test_the_data_is_in_one_task_however_many_chains_there_are(client, monkeypat
     with pm.Model():
         pm.Normal("y", pm.Normal("mean"), 1, observed=data)
         sample_distributed(client, **RUN | {"draws": 10, "tune": 10})
-    assert [size > data.nbytes for size in sizes] == [True, False, False, False, False]
+    assert sizes[0] > data.nbytes > max(sizes[1:])
 
 
 def test_a_models_error_reaches_the_caller(client, model):
@@ -114,21 +118,43 @@ def test_a_models_error_reaches_the_caller(client, model):
             sample_distributed(client, **RUN)
 
 
-def test_a_worker_killed_mid_run_costs_no_chain(client, tmp_path):
-    marker, tester, calls = tmp_path / "killed", os.getpid(), []
+def test_a_worker_killed_mid_run_costs_a_round(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(executors.Cluster, "seconds", 0.01)
+    marker, tally, tester = tmp_path / "killed", tmp_path / "calls", os.getpid()
 
     def logp(x):
-        calls.append(None)
-        if len(calls) == 500 and os.getpid() != tester and not marker.exists():
-            marker.touch()
-            os._exit(1)
+        if os.getpid() != tester:
+            with tally.open("a") as file:
+                file.write(".")
+                if file.tell() > 2500 and not marker.exists():
+                    marker.touch()
+                    os._exit(1)
         return -x @ x / 2
 
     with pm.Model():
         pm.Potential("density", BlackBox(logp)(pm.Flat("x", shape=2)))
-        idata = sample_distributed(client, **RUN)
-        assert_same_draws(idata, sample(DirectionalMetropolis(), **RUN))
+        run = RUN | {"chains": 1, "draws": 3000, "discard_tuned_samples": False}
+        idata = pymc_dmh.sample(client=client, **run)
+        assert_same_draws(idata, sample(DirectionalMetropolis(), **run))
     assert marker.exists()
+    needed = sum(
+        int(idata[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
+    )
+    assert needed <= tally.stat().st_size < needed + 2000
+
+
+def test_a_multilevel_bambi_model_gives_what_fit_does(client):
+    rng = np.random.default_rng(0)
+    x = rng.normal(10, 1, 60)
+    data = pd.DataFrame({"x": x, "y": rng.normal(1 + 2 * x, 0.1), "g": np.arange(60) % 4})
+    model = bambi.Model("y ~ x + (1|g)", data)
+    remote = sample_distributed(client, model=model, **RUN)
+    step = DirectionalMetropolis(model=model)
+    expected = model.fit(step=step, cores=1, **RUN)
+    for idata in (remote, pymc_dmh.sample(step=step, **RUN)):
+        assert_same_draws(idata, expected)
+        assert idata.posterior.attrs["modeling_interface"] == "bambi"
+    assert abs(remote.posterior["Intercept"].mean() - 1) < 3 * remote.posterior["Intercept"].std()
 
 
 def test_bad_arguments_are_named(client, model):

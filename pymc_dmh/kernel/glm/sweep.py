@@ -18,10 +18,13 @@ from pymc_dmh.kernel.glm.rows import Rows
 # A product of this many factors of at most 2 cannot overflow, which a family may rely on.
 BLOCK = 256
 # The entries of the table, where each array takes two.
-_SWEEP, _FAMILY_ROWS, _FAMILY_REST, _INPUTS, _SCALARS, _COUNT, _WIDTH, _GATHERS = range(8)
-_DENSE, _POSITIONS, _INDICES, _WEIGHTS, _NUMBERS, _CONSTANTS = range(8, 20, 2)
+_SWEEP, _FAMILY_ROWS, _FAMILY_REST, _INPUTS, _SCALARS, _COUNT, _WIDTH, _GATHERS, _GUARDED = range(9)
+_DENSE, _POSITIONS, _INDICES, _WEIGHTS, _NUMBERS, _CONSTANTS = range(9, 21, 2)
 # The position of a column that is an offset, and so has no coefficient.
 OFFSET = -1
+# Bambi replaces a probability that rounds to 0 or to 1 by one this far inside.
+GUARD = 2.0**-52
+_ROUNDS_TO_ZERO, _ROUNDS_TO_ONE = -math.log(np.finfo(np.float64).max), 53 * math.log(2)
 
 
 class Sweep:
@@ -30,7 +33,9 @@ class Sweep:
     Its input is the family's scalars and then the coefficients, `inputs` numbers in all.
     """
 
-    def __init__(self, family: Family, rows: Rows, constants: np.ndarray, inputs: int) -> None:
+    def __init__(
+        self, family: Family, rows: Rows, constants: np.ndarray, inputs: int, guarded: bool
+    ) -> None:
         count, width, gathers = rows.first.size, len(rows.columns), len(rows.indices)
         positions = np.array(rows.positions, dtype=np.int64)
         for places, least in [(positions, OFFSET), *((index, 0) for index in rows.indices)]:
@@ -50,7 +55,10 @@ class Sweep:
             address_of(family.rest, (VECTOR,) * 3),
         ]
         scalars = sum(role in ("scalar", "scale") for role in family.roles)
-        self.table = table_of([*addresses, inputs, scalars, count, width, gathers], self._arrays)
+        self.table = table_of(
+            [*addresses, inputs, scalars, count, width, gathers, guarded], self._arrays
+        )
+        self.count = count
         # Nanoseconds for a sweep, roughly.
         self.work = count * (3 + 0.5 * width + 2 * gathers)
         self.bytes_read = sum(array.nbytes for array in self._arrays)
@@ -108,6 +116,18 @@ def _multiply(
 
 
 @jit
+def _clip(eta: np.ndarray, is_free: np.ndarray) -> bool:
+    """Apply the `GUARD` to logits. If it holds any, say so, and mark those that it does not."""
+    inside = True
+    for i in range(eta.size):
+        inside &= (eta[i] >= _ROUNDS_TO_ZERO) & (eta[i] <= _ROUNDS_TO_ONE)
+    for i in range(0 if inside else eta.size):
+        is_free[i] = not (eta[i] < _ROUNDS_TO_ZERO or eta[i] > _ROUNDS_TO_ONE)
+        eta[i] = eta[i] if is_free[i] else math.copysign(math.log(GUARD), eta[i])
+    return not inside
+
+
+@jit
 def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
     keep_own_copies()
     if not x.size == out.size == table[_INPUTS]:
@@ -141,7 +161,11 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
             for i in range(length):
                 eta[i] += weight[i] * x[index[i]]
         given = (eta[:length], numbers[block, 0], numbers[block, 1], scalars, scalar_slopes)
+        # The last block's slopes are used up, which leaves room for the marks.
+        is_clipped = table[_GUARDED] and _clip(eta[:length], slopes)
         total += call_address(table[_FAMILY_ROWS], given)
+        for i in range(length if is_clipped else 0):
+            eta[i] *= slopes[i]
         eta, slopes = slopes, eta
         for k in range(gathers):
             index, weight = indices[block, k], weights[block, k]

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_dmh.model.graphs import as_tensor
+
 # A correlated block has at most this many effects in a group. More is a Gaussian process.
 MAX_CORRELATED = 10
 # Any scale keeps the chain exact, and one that underflows, as a spectral density can, would not.
@@ -40,7 +42,7 @@ class Block(NamedTuple):
 
     def deviation(self) -> Any:
         """u, from the value."""
-        centred = self.value - self.mean
+        centred = as_tensor(self.value) - self.mean
         return centred if self.multiplier is None else self._acted_on(centred, inverse=False)
 
     def value_from(self, deviation: Any) -> Any:

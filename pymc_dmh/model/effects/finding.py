@@ -50,7 +50,7 @@ def find_effects(
         value = model.rvs_to_values[rv]
         if value not in moved or 0 in shapes[value.name]:
             continue
-        is_child = any(graph.sources(v) & moved for v in graph.parameters(rv))
+        is_child = any(graph.sources(v) & moved for v in graph.parameters[rv])
         if block := _block(rv, shapes[value.name], graph, None if is_child else tracer):
             blocks.append(block)
         elif is_child and math.prod(shapes[value.name]) > 1:
@@ -85,7 +85,7 @@ def _block(
     model, kind = graph.model, distribution_of(rv) or ""
     if _NORMAL_UNDER.get(kind) != type(model.rvs_to_transforms[rv]).__name__:
         return None
-    first, second = graph.parameters(rv)
+    first, second = graph.parameters[rv]
     mean, scale = (pt.constant(0.0), first) if kind == "ZeroSumNormal" else (first, second)
     block = Block(rv.name, model.rvs_to_values[rv], shape, mean, scale)
     if kind == "multivariate_normal":
@@ -120,5 +120,5 @@ def _noise(graph: ModelGraph) -> Any:
     observed = graph.model.observed_RVs
     if len(observed) != 1 or distribution_of(observed[0]) not in _WITH_NOISE:
         return None
-    noise = graph.parameters(observed[0])[-1]
+    noise = graph.parameters[observed[0]][-1]
     return noise.squeeze() if is_scalar(noise) and graph.sources(noise) else None

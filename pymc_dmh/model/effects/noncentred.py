@@ -72,6 +72,9 @@ class Tracer:
         require(len(others) == len(node.inputs) - 1)
         if kind in ("same", "Neg", "Cast"):
             return path
+        if kind in ("Add", "Sub"):
+            # What scales a residual, as in (y − μ)/σ, is no scale of μ.
+            require(not any(map(self._adds_data, others)))
         if kind in ("Add", "Sub", "sum") or (kind == "dot" and not sources(others[0])):
             return path._replace(origins=None)
         if kind in ("rearrange", "gather"):
@@ -86,6 +89,12 @@ class Tracer:
         for other in others:
             path = self._times(other, path, divides=kind == "TrueDiv")
         return path
+
+    def _adds_data(self, variable: Any) -> bool:
+        if operation(variable) in ("Add", "Sub", "Neg", "same", "rearrange"):
+            parts = variable.owner.inputs[: 1 if operation(variable) == "rearrange" else None]
+            return any(map(self._adds_data, parts))
+        return not self._graph.sources(variable)
 
     def _times(self, other: Any, path: Path, divides: bool) -> Path:
         is_scale = bool(self._graph.sources(other) & self._moved)

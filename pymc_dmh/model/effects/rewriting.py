@@ -23,10 +23,7 @@ class Deviations:
 
     def __init__(self, findings: Findings, variables: Sequence[Any], layout: Layout) -> None:
         self._findings, self._layout, self._given = findings, layout, list(variables)
-        own = {
-            b.value: pt.tensor(b.value.name, dtype="float64", shape=b.shape)
-            for b in findings.blocks
-        }
+        own = {b.value: pt.TensorType("float64", b.shape)(b.value.name) for b in findings.blocks}
         self.variables = [own.get(variable, variable) for variable in variables]
         self._values: dict[Any, Any] = {}
         for block in findings.blocks:

@@ -13,7 +13,7 @@ from pymc_dmh.kernel.glm.sweep import OFFSET, Sweep
 from pymc_dmh.model.glm import links
 from pymc_dmh.model.glm.op import GlmLogp
 from pymc_dmh.model.glm.predictor import Expansion, Key, Linear, broadcast_shape
-from pymc_dmh.model.graphs import ModelGraph, Values, distribution_of
+from pymc_dmh.model.graphs import ModelGraph, Values, as_tensor, distribution_of
 
 # Past this many indexed terms a row, PyTensor's own products are likely to be faster.
 _MAX_GATHERS = 32
@@ -29,10 +29,12 @@ class Likelihood:
         if name not in known_families() or is_imputed or model.rvs_to_transforms[rv] is not None:
             raise Unsupported
         self.rv, self._name, self._graph = rv, name, graph
-        self._data, scalars = [model.rvs_to_values[rv]], []
-        for role, parameter in zip(known_families()[name].roles, graph.parameters(rv), strict=True):
+        self._data, scalars = [as_tensor(model.rvs_to_values[rv])], []
+        for role, parameter in zip(known_families()[name].roles, graph.parameters[rv], strict=True):
             if role in _LINKS:
-                self._predictor = _LINKS[role](parameter, graph)
+                bare = links.without_guard(parameter) if role == "logit" else None
+                self._guarded = bare is not None
+                self._predictor = _LINKS[role](bare if self._guarded else parameter, graph)
             elif role == "data":
                 self._data.append(parameter)
             else:
@@ -80,7 +82,9 @@ class Likelihood:
         ends = np.cumsum([self._scalar_count, *(expansion.sizes[key[0]] for key in keys)])
         starts = dict(zip(keys, ends.tolist(), strict=False))
         rows = Rows(*_laid_out(linear, starts, shape), summary.first, summary.second)
-        self.sweep = Sweep(family, merged(rows, family.merging), summary.constants, int(ends[-1]))
+        self.sweep = Sweep(
+            family, merged(rows, family.merging), summary.constants, int(ends[-1]), self._guarded
+        )
         self._table.set_value(self.sweep.table)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import pytensor.tensor as pt
 
 from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.kernel.glm.sweep import GUARD
 from pymc_dmh.model.graphs import ModelGraph, constant_number, is_scalar, operation, unwrapped
 
 _POWERS = {"Reciprocal": -1.0, "Sqr": 2.0, "Sqrt": 0.5}
@@ -66,6 +67,18 @@ def logarithm(variable: Any, graph: ModelGraph) -> Any:
     if not terms:
         raise Unsupported
     return sum(terms[1:], terms[0])
+
+
+def without_guard(variable: Any) -> Any:
+    """sigmoid(η), if `variable` is that with Bambi's guard against exactly 0 and 1, or else None."""
+    for edge, stand_in in ((1.0, 1 - GUARD), (0.0, GUARD)):
+        test, given, variable = _operands(variable, "Switch") or [variable] * 3
+        compared = _operands(test, "EQ")
+        if not compared or compared[0] is not variable:
+            return None
+        if (constant_number(compared[1]), constant_number(given)) != (edge, stand_in):
+            return None
+    return variable if _operands(variable, "Sigmoid") else None
 
 
 def logit(variable: Any, graph: ModelGraph) -> Any:

@@ -7,7 +7,6 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 
-from pymc_dmh.base.jit import DIGEST
 from pymc_dmh.kernel.addresses import call_address, call_pointer
 from pymc_dmh.model.native import register_numba_code
 
@@ -44,4 +43,4 @@ def _in_numba(inputs: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.array(logp), slopes
 
 
-register_numba_code(GlmLogp, _in_numba, f"GlmLogp-1-{DIGEST}")
+register_numba_code(GlmLogp, _in_numba)

@@ -94,6 +94,7 @@ def _data_digest(model: Any) -> str:
             value = variable.data
         else:
             continue
-        if isinstance(value, np.ndarray) and (value.size >= _LEAST_DATA or variable in observed):
+        is_data = variable in observed or variable in model.data_vars
+        if isinstance(value, np.ndarray) and (value.size >= _LEAST_DATA or is_data):
             digests.add(hashlib.sha256(np.ascontiguousarray(value, dtype="<f8")).hexdigest())
     return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()

@@ -1,0 +1,179 @@
+"""The change of variables is exact, whatever has been learned."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.adaptation import quadratic_repair
+from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
+from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
+from pymc_dmh.kernel.effects.density import Fit, Quadratic
+from pymc_dmh.kernel.metric import diagonal_metric
+from pymc_dmh.kernel.proposal import Kernel
+from tests.effects.models import eight_schools, every_kind
+from tests.support.montecarlo import assert_follows, assert_standard_normal
+
+
+def arbitrary_fit(density, rng, held=0):
+    latents = rng.permutation(np.concatenate([strand.places for strand in density.effects.strands]))
+    root = rng.normal(size=(latents.size, 3)) * (rng.random((latents.size, 3)) < 0.4)
+    curvature = np.tril(root @ root.T + np.diag(rng.uniform(0.1, 1, latents.size)))
+    entries = *curvature.nonzero(), curvature[curvature.nonzero()]
+    count = density.scales.size
+    bends = Bends(
+        density.scales,
+        rng.normal(size=count),
+        rng.uniform(0.5, 2, count),
+        rng.uniform(-0.7, 0.7, count),
+    )
+    return Fit(Quadratic(latents, *rng.normal(size=(2, latents.size)), *entries, held), bends)
+
+
+def new_chain(model, **options):
+    step = DirectionalMetropolis(model=model, rng=0, **options)
+    return step, step._new_chain()
+
+
+def test_logp_and_gradient_equal_autodiff_of_the_formula():
+    model = eight_schools(centred=True)
+    _, chain = new_chain(model)
+    rng = np.random.default_rng(0)
+    chain.effects.fit = arbitrary_fit(chain.effects, rng)
+    quadratic, bends = chain.effects.fit
+    order = quadratic.latents
+    lower = np.zeros((9, 9))
+    lower[quadratic.rows, quadratic.columns] = quadratic.curvature
+
+    # The vector is mu, log tau and theta.
+    y = pt.dvector("y", shape=(10,))
+    t = (y[1] - bends.knots[0]) / bends.widths[0]
+    log_tau = y[1] + bends.widths[0] * bends.skews[0] * (pt.sqrt(1 + t**2) - 1)
+    prior = (order > 0) * pt.exp(-2 * log_tau)
+    root = pt.linalg.cholesky(lower + np.tril(lower, -1).T + pt.diag(prior))
+    shift = pt.linalg.solve(root, quadratic.slope - prior * quadratic.centre)
+    u = (quadratic.centre + pt.linalg.solve(root.T, shift + y[order]))[np.argsort(order)]
+    x = pt.concatenate([u[:1], log_tau[None], u[0] + u[1:]])
+    values = dict(zip(model.value_vars, (x[0], x[1], x[2:]), strict=True))
+    logp = pytensor.clone_replace(model.logp(), values, rebuild_strict=False)
+    jacobian = pt.stack([pytensor.grad(x[k], y) for k in range(10)])
+    formula = pytensor.function(
+        [y], [x, logp, jacobian, pytensor.grad(logp, y)], mode="FAST_COMPILE"
+    )
+
+    def log_determinant(at):
+        return np.linalg.slogdet(formula(at)[2])[1]
+
+    at = rng.normal(size=10)
+    point, (position, pymcs, _, slopes) = chain.walker.evaluate(at), formula(at)
+    np.testing.assert_allclose(chain.effects.reported(point).x, position)
+    assert chain.effects.reported(point).logp == pytest.approx(pymcs)
+    assert point.logp == pytest.approx(pymcs + log_determinant(at))
+    # Only log tau changes the determinant.
+    step = 1e-5 * np.eye(10)[1]
+    slopes[1] += (log_determinant(at + step) - log_determinant(at - step)) / 2e-5
+    np.testing.assert_allclose(point.gradient, slopes, rtol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def rich():
+    model, forms = every_kind()
+    return model, forms, DirectionalMetropolis(model=model, rng=0)
+
+
+def test_every_kind_of_block_is_found(rich):
+    _, forms, step = rich
+    assert {block.name: block.form for block in step._target.findings.blocks} == forms
+    assert not step._target.findings.missed
+
+
+@pytest.mark.parametrize("held", [0, 5])
+def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, held):
+    model, _, step = rich
+    chain, rng = step._new_chain(), np.random.default_rng(1)
+    density, evaluate = chain.effects, chain.walker.evaluate
+    density.fit = arbitrary_fit(density, rng, held)
+    y = rng.normal(0, 0.5, density.size)
+    point, shifts = evaluate(y), 1e-5 * np.eye(y.size)
+    pairs = [(evaluate(y + shift), evaluate(y - shift)) for shift in shifts]
+    jacobian = np.array([density.reported(a).x - density.reported(b).x for a, b in pairs]) / 2e-5
+    x = density.reported(point).x
+    logp = model.compile_logp(mode="FAST_COMPILE")(step._target.layout.unravel(x))
+    assert density.reported(point).logp == pytest.approx(logp)
+    assert point.logp == pytest.approx(logp + np.linalg.slogdet(jacobian)[1], abs=1e-6)
+    slopes = [(a.logp - b.logp) / 2e-5 for a, b in pairs]
+    np.testing.assert_allclose(point.gradient, slopes, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(density.coordinates_of(x), y, atol=1e-9)
+
+    # Translating a point to other coordinates is as good as evaluating it there.
+    chain.walker.place(point)
+    density.adopt(arbitrary_fit(density, rng), chain.walker)
+    assert np.abs(chain.walker.x - y).max() > 0.1
+    for found, expected in zip(chain.walker.point, evaluate(chain.walker.x), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_exact_draws_stay_exact_under_an_arbitrary_fit(centred):
+    with pm.Model() as model:
+        mean, scale = pm.Normal("mean"), pm.math.exp(pm.Normal("v") / 2)
+        if centred:
+            pm.Normal("e", mean, scale, shape=3)
+        else:
+            pm.Potential(
+                "use", pm.Data("zero", 0.0) * (mean + scale * pm.Normal("e", shape=3)).sum()
+            )
+    _, chain = new_chain(model)
+    rng, ends = np.random.default_rng(2), []
+    chain.effects.fit = arbitrary_fit(chain.effects, rng)
+    starts = rng.normal(size=(2500, 5))
+    for x in starts.copy():
+        if centred:
+            x[2:] = x[0] + np.exp(x[1] / 2) * x[2:]
+        chain.start(x)
+        chain.walker.move(Kernel(0.6, 0.2, 1.2, persistence=0.5), diagonal_metric(np.ones(5)), 20)
+        x = chain.x
+        ends.append([*x[:2], *((x[2:] - x[0]) / np.exp(x[1] / 2) if centred else x[2:])])
+    assert np.mean(np.abs(ends - starts) > 0.1) > 0.7
+    assert_standard_normal(np.array(ends))
+
+
+@pytest.mark.parametrize("hold", [False, True])
+def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(hold, monkeypatch):
+    """Varying intercepts and slopes in 200 groups, within 70 regions."""
+    rng = np.random.default_rng(3)
+    group, x = rng.integers(200, size=900), rng.normal(size=900)
+    with pm.Model() as model:
+        s = pm.HalfNormal("s", shape=3)
+        region = pm.Normal("region", pm.Normal("mean", 0, 100), s[0], shape=70)
+        a = pm.Normal("a", region[rng.integers(70, size=200)], s[1])
+        b = pm.Normal("b", 0, 100) + s[2] * pm.Normal("z", shape=200)
+        pm.Normal(
+            "y", a[group] + b[group] * x, pm.HalfNormal("noise"), observed=rng.normal(size=900)
+        )
+    _, chain = new_chain(model)
+    density, walker = chain.effects, chain.walker
+    if hold:
+        monkeypatch.setattr(quadratic_repair, "_LATENT_WORK", 50)
+        monkeypatch.setattr(quadratic_repair, "_FREE_WORK", 0)
+    position = rng.normal(0, 0.5, density.size)
+    with np.errstate(all="ignore"):
+        density.fit = Fit(fit_quadratic(walker, density, position, 0.0), NO_BENDS)
+    assert walker.calls < 20
+    assert density.fit.quadratic.held == 2 * hold
+    y, latents = rng.normal(size=density.size), density.fit.quadratic.latents
+    # Unless the small strands are held, that is so at other scales too.
+    y[density.scales] = position[density.scales] + (0 if hold else 1)
+    np.testing.assert_allclose(walker.evaluate(y).gradient[latents], -y[latents], atol=0.02)
+
+
+def test_a_scale_that_underflows_leaves_the_density_finite():
+    with pm.Model() as model:
+        weights = pm.Normal("z", shape=3) * pm.math.exp(-pm.HalfNormal("s") * np.array([0, 1, 1e4]))
+        pm.Normal("y", weights, 1, observed=[1.0, 1, 1])
+    _, chain = new_chain(model)
+    assert chain.start(np.zeros(4))
+    assert_follows([chain.draw(tune=False, most=2000).x[:, 2]], stats.norm())
