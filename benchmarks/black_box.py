@@ -1,12 +1,19 @@
 """Effective samples per call of a likelihood with no gradient, tuning included."""
 
 import argparse
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from statistics import median
+from typing import Any
 
 import measure
 import numpy as np
+import odes
 import pymc as pm
 import pytensor.tensor as pt
+from accuracy import columns, worst_errors
 from measure import figure, print_table
 from pytensor.compile.ops import wrap_py
 
@@ -42,20 +49,80 @@ def ess_per_call(shape: str, step: str, draws: int, seed: int) -> float:
     return measure.least_ess(measure.as_matrix(idata, model)) / calls
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=2000)
-    parser.add_argument("--seeds", type=int, default=3)
-    args = parser.parse_args()
-    measure.silence_pymc()
+def ode_run(
+    build: Callable[[], pm.Model], step: str, seed: int, draws: int
+) -> tuple[Any, pm.Model, int]:
+    """The result, its model, and the calls of the solver."""
+    before = odes.calls.value
+    with build() as model:
+        tune = None if step == "DMH" else draws
+        idata = pm.sample(
+            draws, tune=tune, step=STEPS[step](), chains=4, random_seed=seed, progressbar=False
+        )
+    return idata, model, odes.calls.value - before
+
+
+def report_odes(folder: Path, seeds: int) -> None:
+    """DEMetropolisZ makes one call a draw, so it gets more draws."""
+    rows, reference = [], odes.LYNX_HARE.reference_draws(folder)
+    for name, build in {
+        "Lynx and hare": partial(odes.LYNX_HARE.model, folder),
+        "A skewed ridge": odes.ridge,
+    }.items():
+        for step, draws, runs in (("DMH", 1000, seeds), ("DEMetropolisZ", 5000, 2)):
+            scores, rates, errors = [], [], []
+            for seed in range(11, 11 + (runs if name == "Lynx and hare" else 2)):
+                idata, model, calls = ode_run(build, step, seed, draws)
+                scores.append(measure.score(idata, 0.0, model))
+                rates.append(scores[-1].ess / calls)
+                if name == "Lynx and hare":
+                    errors += worst_errors(columns(idata, model), reference)
+                print(
+                    name,
+                    step,
+                    seed,
+                    calls,
+                    scores[-1][1:5],
+                    errors[-2:],
+                    file=sys.stderr,
+                    flush=True,
+                )
+            passed = f"{sum(not score.failed for score in scores)} of {len(scores)}"
+            worst = (
+                f"{max(score.rhat for score in scores):.3f}",
+                f"{max(errors):.1f}" if errors else "",
+            )
+            rows.append([name, step, figure(median(rates)), passed, *worst])
+    print_table(["ODE", "Sampler", "ESS per call", "R-hat ≤ 1.01", "Worst R-hat", "Worst z"], rows)
+
+
+def report_shapes(draws: int, seeds: int) -> None:
     rows = []
     for shape in SHAPES:
         ours, *peers = (
-            median(ess_per_call(shape, step, args.draws, seed + 1) for seed in range(args.seeds))
+            # Slice takes a hundred times the calls, and varies little.
+            median(
+                ess_per_call(shape, step, draws, seed + 1)
+                for seed in range(1 if step == "Slice" else seeds)
+            )
             for step in STEPS
         )
         rows.append([shape, *map(figure, (ours, *peers)), f"{ours / max(peers):.1f}×"])
     print_table(["ESS per call", *STEPS, "Over the better peer"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", help="a clone of posteriordb, for the ODEs")
+    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--ode-seeds", type=int, default=5)
+    args = parser.parse_args()
+    measure.silence_pymc()
+    if args.folder:
+        report_odes(args.folder, args.ode_seeds)
+    if args.seeds:
+        report_shapes(args.draws, args.seeds)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ MODELS = {
 
 
 def time_moves(model: pm.Model) -> tuple[float, float, float]:
-    """Seconds for a move, for PyMC's gradient, and for BLAS to read as many bytes as a move does."""
+    """Seconds for a move, for PyMC's gradient, and for BLAS to read the bytes that a move does."""
     step, point = DirectionalMetropolis(model=model, rng=1), model.initial_point()
     for _ in range(20):
         point, _ = step.step(point)

@@ -3,14 +3,19 @@
 import contextlib
 import logging
 import math
+import multiprocessing
+import os
 import sys
+import tempfile
 import threading
 import time
 import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from statistics import geometric_mean, median
 from typing import Any, NamedTuple
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -52,6 +57,8 @@ class Score(NamedTuple):
     # Tuning included. NaN for a sampler that takes no gradients.
     gradients: float
     flagged: int
+    # For each scale: the first two moments of its logarithm, and their Monte Carlo errors.
+    moments: dict[str, np.ndarray]
 
     @property
     def failed(self) -> bool:
@@ -89,22 +96,10 @@ def least_ess(draws: np.ndarray) -> float:
     return min(float(size["x"].min()) for size in sizes)
 
 
-def timed_sample(
-    model: pm.Model, sampler: str, seed: int, limit: float = math.inf, **kwargs: Any
-) -> tuple[Any, float]:
-    """The result and the seconds of the whole call, the step's construction included.
-
-    PyMC's own two samplers raise TimeoutError after `limit` seconds.
-    """
+def timed_sample(model: pm.Model, sampler: str, seed: int, **kwargs: Any) -> tuple[Any, float]:
+    """The result and the seconds of the whole call, the step's construction included."""
     silence_pymc()
     began = time.perf_counter()
-
-    def watch_the_clock(**_: Any) -> None:
-        if time.perf_counter() > began + limit:
-            raise TimeoutError
-
-    if sampler in ("PyMC NUTS", "Metropolis"):
-        kwargs["callback"] = watch_the_clock
     settings = {"chains": 4, "cores": 2, "progressbar": False, "discard_tuned_samples": False}
     # DMH holds BLAS to one thread itself. Without this, a peer's chains fight over the cores.
     with model, threadpool_limits(1, "blas"):
@@ -115,24 +110,129 @@ def timed_sample(
 
 def score(idata: Any, seconds: float, model: pm.Model) -> Score:
     stats, gradients = idata.sample_stats, math.nan
-    if "n_steps" in stats:
+    if "n_steps" in stats and hasattr(idata, "warmup_sample_stats"):
         gradients = float(stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum())
     flagged = int(stats["diverging"].sum()) if "diverging" in stats else 0
     draws = as_matrix(idata, model)
     ess = least_ess(draws)
     rhat = float(az.rhat(az.convert_to_dataset({"x": draws}))["x"].max()) if ess else math.inf
-    return Score(seconds, ess, rhat, gradients, flagged)
+    scales = [
+        v.name for v in model.free_RVs if model.rvs_to_transforms[v] is not None and not v.ndim
+    ]
+    moments = {name: _log_moments(idata.posterior[name].values) for name in scales}
+    return Score(seconds, ess, rhat, gradients, flagged, moments)
 
 
-def run(build: Callable[[], pm.Model], sampler: str, seed: int, **kwargs: Any) -> Score:
+def _log_moments(draws: np.ndarray) -> np.ndarray:
+    powers = [np.log(np.abs(draws)) ** power for power in (1, 2)]
+    return np.array(
+        [[x.mean() for x in powers], [x.std() / az.ess(x, method="mean") ** 0.5 for x in powers]]
+    )
+
+
+def run(
+    build: Callable[[], pm.Model], sampler: str, seed: int, scored: bool = True, **kwargs: Any
+) -> Score | None:
     model = build()
-    return score(*timed_sample(model, sampler, seed, **kwargs), model)
+    idata, seconds = timed_sample(model, sampler, seed, **kwargs)
+    return score(idata, seconds, model) if scored else None
 
 
-def in_new_process(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """As in a user's script: the caches on disk may be warm, but nothing is in memory yet."""
+def in_new_process(
+    function: Callable[..., Any], *args: Any, limit: float | None = None, **kwargs: Any
+) -> Any:
+    """As in a user's script: the caches on disk may be warm, but nothing is in memory yet.
+
+    Raises TimeoutError after `limit` seconds.
+    """
     with ProcessPoolExecutor(1) as pool:
-        return pool.submit(function, *args, **kwargs).result()
+        worker = psutil.Process(pool.submit(os.getpid).result())
+        try:
+            return pool.submit(function, *args, **kwargs).result(limit)
+        except TimeoutError:
+            for process in (*worker.children(recursive=True), worker):
+                process.kill()
+            raise
+
+
+def warm_scores(
+    name: str, build: Callable[[], pm.Model], sampler: str, seeds: int, limit: float
+) -> list[Score]:
+    """A peer gets no further seed after a slow run, or one that is not done in `limit`."""
+    is_ours, scores = sampler in (OURS, WHOLE_RUN), []
+    in_new_process(run, build, sampler, 0, draws=4, tune=1, chains=2, scored=False)
+    with contextlib.suppress(TimeoutError):
+        for seed in range(1, seeds + 1):
+            scores.append(
+                in_new_process(run, build, sampler, seed, limit=None if is_ours else limit)
+            )
+            if not is_ours and scores[-1].seconds > limit / 4:
+                break
+    runs = [
+        f"ESS {s.ess:.0f} in {s.seconds:.1f} s, R-hat {s.rhat:.3f}, {s.flagged} flagged"
+        for s in scores
+    ]
+    print(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}", file=sys.stderr, flush=True)
+    return scores
+
+
+def cold_seconds(
+    build: Callable[[], pm.Model],
+    sampler: str,
+    after: Callable[[], pm.Model] | None = None,
+    **kwargs: Any,
+) -> float:
+    """The whole call with empty caches, as just after installing, or `after` another."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={folder}"
+        with (
+            mock.patch.dict(os.environ, PYTENSOR_FLAGS=flags, NUMBA_CACHE_DIR=folder),
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
+            method = multiprocessing.get_start_method()
+            return [
+                pool.submit(_run_cold, one, sampler, method, kwargs).result()
+                for one in (after, build)
+                if one
+            ][-1]
+
+
+def _run_cold(
+    build: Callable[[], pm.Model], sampler: str, start_method: str, kwargs: dict[str, Any]
+) -> float:
+    # Spawning was only for the new caches. The chains start as they would in a user's script.
+    multiprocessing.set_start_method(start_method, force=True)
+    require_nutpie()
+    return timed_sample(build(), sampler, 1, **kwargs)[1]
+
+
+def per_second(score: Score) -> float:
+    return score.ess / score.seconds
+
+
+def per_gradient(score: Score) -> float:
+    return score.ess / score.gradients
+
+
+def cell(scores: list[Score], rate: Callable[[Score], float]) -> str:
+    """The median of the runs that passed, with a star for each that did not."""
+    passed = [rate(score) for score in scores if not score.failed]
+    if not passed:
+        return f"failed ({figure(median(map(rate, scores)))})" if scores else "timed out"
+    return figure(median(passed)) + "*" * (len(scores) - len(passed))
+
+
+def ratio(ours: list[Score], theirs: list[Score], rate: Callable[[Score], float]) -> float | None:
+    """A peer's failed runs are left out. One of ours counts as next to nothing."""
+    passed = [rate(score) for score in theirs if not score.failed]
+    return median(1e-9 if s.failed else rate(s) for s in ours) / median(passed) if passed else None
+
+
+def summarised(ratios: list[float | None]) -> str:
+    found = [value for value in ratios if value is not None]
+    if not found:
+        return "–"
+    return " / ".join(f"{summary(found):.1f}×" for summary in (geometric_mean, median, min))
 
 
 def bare_gradient(model: pm.Model, point: dict[str, np.ndarray]) -> Callable[[], Any]:

@@ -9,7 +9,7 @@ from functools import partial
 import measure
 import numpy as np
 import synthetic
-from measure import DEFAULT, OURS, figure, print_table
+from measure import DEFAULT, OURS, WHOLE_RUN, figure, print_table
 
 from pymc_dmh import iact, msjd, multi_ess
 
@@ -37,7 +37,7 @@ def report_normals(sizes: list[int]) -> None:
     print_table(["Independent normals", "Seconds", "Peak GiB", "ESS", "Worst error of an sd"], rows)
 
 
-def report_models(coefficients: int, groups: int) -> None:
+def report_models(coefficients: int, groups: int, limit: float) -> None:
     builders = {
         f"Logistic, {5 * coefficients:,} × {coefficients}": partial(
             synthetic.logistic_regression, 5 * coefficients, coefficients
@@ -46,12 +46,12 @@ def report_models(coefficients: int, groups: int) -> None:
     }
     rows = []
     for name, build in builders.items():
-        for sampler in (OURS, DEFAULT):
-            measure.in_new_process(measure.run, build, sampler, 0, draws=10, tune=10)
-            s = measure.in_new_process(measure.run, build, sampler, 1)
-            found = (s.seconds, s.ess, s.ess / s.seconds, s.ess / s.gradients)
-            rows.append([name, sampler, f"{s.rhat:.3f}", *map(figure, found)])
-            print(*rows[-1], sep="; ", file=sys.stderr)
+        for sampler in (OURS, WHOLE_RUN, DEFAULT):
+            row = [name, sampler, "timed out", f"over {limit:g}", "", "", ""]
+            for s in measure.warm_scores(name, build, sampler, 1, limit):
+                found = (s.seconds, s.ess, s.ess / s.seconds, s.ess / s.gradients)
+                row[2:] = [f"{s.rhat:.3f}", *map(figure, found)]
+            rows.append(row)
     header = ["Model", "Sampler", "R-hat", "Seconds", "ESS", "ESS per second", "ESS per gradient"]
     print_table(header, rows)
 
@@ -74,10 +74,11 @@ def main() -> None:
     parser.add_argument("--normals", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--coefficients", type=int, default=500)
     parser.add_argument("--groups", type=int, default=1000)
+    parser.add_argument("--limit", type=float, default=100, help="seconds for a peer's run")
     args = parser.parse_args()
     measure.require_nutpie()
     report_normals(args.normals)
-    report_models(args.coefficients, args.groups)
+    report_models(args.coefficients, args.groups, args.limit)
     report_diagnostics()
 
 

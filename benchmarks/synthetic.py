@@ -1,8 +1,9 @@
-"""Large simulated models."""
+"""Simulated models."""
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 
 
 def logistic_regression(rows: int, predictors: int) -> pm.Model:
@@ -70,4 +71,58 @@ def hierarchy(groups: int) -> pm.Model:
         offsets = pm.HalfNormal("spread", 1) * pm.Normal("offset", shape=groups)
         expected = pm.Normal("mean", 0, 5) + offsets[group]
         pm.Normal("y", expected, pm.HalfNormal("noise", 1), observed=response)
+    return model
+
+
+def banana() -> pm.Model:
+    """A thin curved ridge, in a Potential so that nothing in it is recognised."""
+    with pm.Model() as model:
+        x, y = pm.Normal("x"), pm.Flat("y")
+        pm.Potential("ridge", -(((y - x**2) / 0.2) ** 2) / 2)
+    return model
+
+
+def horseshoe() -> pm.Model:
+    """Two of 30 coefficients matter."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(100, 30))
+    response = rng.normal(2 * design[:, 0] - design[:, 1])
+    with pm.Model() as model:
+        scales = pm.HalfCauchy("local", 1, shape=30) * pm.HalfCauchy("overall", 0.1)
+        expected = design @ (pm.Normal("z", shape=30) * scales)
+        pm.Normal("y", expected, pm.HalfNormal("noise"), observed=response)
+    return model
+
+
+def item_response() -> pm.Model:
+    """200 people answer 20 items, each with a difficulty and a discrimination."""
+    rng = np.random.default_rng(0)
+    person, item = np.divmod(np.arange(4000), 20)
+    truth = rng.lognormal(0, 0.3, 20)[item] * (
+        rng.normal(size=200)[person] - rng.normal(size=20)[item]
+    )
+    with pm.Model() as model:
+        ability = pm.Normal("ability", shape=200)
+        slope = pm.LogNormal("slope", 0, pm.HalfCauchy("slope_spread", 2), shape=20)
+        level = pm.Normal("level", pm.Normal("mean", 0, 5), pm.HalfCauchy("spread", 2), shape=20)
+        logits = slope[item] * (ability[person] - level[item])
+        pm.Bernoulli("y", logit_p=logits, observed=rng.logistic(size=4000) < truth)
+    return model
+
+
+def hidden_markov() -> pm.Model:
+    """Two states, summed out by a `scan`."""
+    response = np.random.default_rng(0).normal(3 * (np.sin(np.arange(100) / 7) > 0))
+    with pm.Model() as model:
+        moves = pm.math.log(pm.Dirichlet("transitions", np.ones((2, 2))))
+        states = pm.Normal.dist(pm.Normal("means", [0, 3], 1), pm.HalfNormal("noise"))
+        fits = pm.logp(states, response[:, None])
+        forward = pytensor.scan(
+            lambda fit, last, moves: pm.math.logsumexp(last[:, None] + moves, axis=0) + fit,
+            sequences=[fits[1:]],
+            outputs_info=[fits[0]],
+            non_sequences=[moves],
+            return_updates=False,
+        )
+        pm.Potential("likelihood", pm.math.logsumexp(forward[-1]))
     return model

@@ -211,13 +211,13 @@ class DirectionalMetropolis(ArrayStepShared):
         return vars(self) | {"_chain": self._state(), "_report": _warn}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes, _halt=np.zeros(1, dtype=bool))
+        self.__dict__.update(attributes, _halt=np.zeros(1, dtype=bool))
         self.sampling_state = attributes["_chain"]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DirectionalMetropolis":
         """A step with a chain of its own. It shares the compiled code, and the model if it can."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _sizes=list(self._sizes), _targets=list(self._targets))
+        twin.__dict__.update(vars(self), _sizes=list(self._sizes), _targets=list(self._targets))
         if (model := memo.get(id(self._model))) is not None:
             by_name = {variable.name: variable for variable in model.value_vars}
             twin._model, twin.vars = model, [by_name[name] for name in self.var_names]

@@ -37,7 +37,7 @@ class Curvature(NamedTuple):
 def measure(
     times: Callable[[np.ndarray], np.ndarray], strands: list[Strand], widths: np.ndarray
 ) -> Curvature:
-    """`times` multiplies by the curvature. `widths` are about the conditional standard deviations."""
+    """`times` multiplies by the curvature. `widths` are rough conditional standard deviations."""
     later = np.zeros(widths.size, dtype=bool)
     for strand in strands:
         later[strand.places] = True
@@ -70,7 +70,7 @@ def measure(
             column = times(np.eye(1, widths.size, place)[0] * widths[place]) / widths[place]
             entries.append((rows, np.full(rows.size, place), column[rows]))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    # No scale changes the links of a large fixed strand, so the metric is the cheaper place for many.
+    # No scale changes the links of a large fixed strand, so many are cheaper in the metric.
     for strand in [s for s in kept if s.form == "fixed" and s.places.size > MAX_DENSE]:
         if np.isin(rows, strand.places).sum() > _FEW_LINKS * strand.places.size:
             loose[strand.places] = True
@@ -86,7 +86,7 @@ def _three_differences(
     later: np.ndarray,
     widths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...] | None]:
-    """A strand's diagonal, what that leaves unexplained, and its links to `later` values if single."""
+    """A strand's diagonal, what that leaves unexplained, and any single links to `later` values."""
     count, rng = places.size, np.random.default_rng(0)
     signs = rng.choice([-1.0, 1.0], (2, count))
     # The second is the first times a ramp, so the ratio of the responses names the one partner.

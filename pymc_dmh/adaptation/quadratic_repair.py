@@ -103,7 +103,7 @@ def affordable(
     strands: list[Strand],
     model_work: float,
 ) -> Quadratic:
-    """Exact if that is cheap. Otherwise held, and then with ever more of the large strands cut loose."""
+    """Exact if that is cheap. Otherwise held, and then with ever more large strands cut loose."""
     lengths = np.array([strand.places.size for strand in strands])
     budget = _FREE_WORK + model_work + _LATENT_WORK * lengths.sum()
     # Strands of one length stay together, since P may join them.

@@ -59,7 +59,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 @intrinsic
-def keep_own_copies(typing_context: Any) -> Any:
+def _keep_own_copies(typing_context: Any) -> Any:
     """Make the function that calls this round alike when just compiled and when loaded from disk.
 
     Numba optimises each callee again inside its caller, which can reorder sums, and then links to
@@ -82,3 +82,6 @@ def keep_own_copies(typing_context: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(), generate
+
+
+keep_own_copies: Any = _keep_own_copies

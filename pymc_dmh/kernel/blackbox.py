@@ -45,16 +45,16 @@ class BlackBoxDensity:
         self.tail_weight = 0.0
         self.steepness = 1.0
 
-    def __call__(self, x: np.ndarray, gradient: np.ndarray) -> float:
-        logp = self._evaluate(x, gradient)
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
+        logp = self._evaluate(x, out)
         if not math.isfinite(logp):
             return logp
         if self.uses_surrogate:
             offset = whiten_positions(self.shape, x - self.centre)
             slope = self.steepness * _student_slope(offset, self.tail_weight)
-            gradient[self.indices] = gradient_from_whitened(self.shape, slope)[self.indices]
+            out[self.indices] = gradient_from_whitened(self.shape, slope)[self.indices]
         else:
-            gradient[self.indices] = [self._difference(x, logp, index) for index in self.indices]
+            out[self.indices] = [self._difference(x, logp, index) for index in self.indices]
         return logp
 
     def _evaluate(self, x: np.ndarray, gradient: np.ndarray) -> float:

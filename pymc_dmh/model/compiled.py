@@ -32,9 +32,10 @@ _FORKED = (
 
 
 class Compiled:
-    """A number and a vector as a function of `x`, with the signature of a density."""
+    """A graph from `FlatInputs.of`, with the signature of a density."""
 
-    def __init__(self, x: Any, value: Any, vector: Any, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, graph: list[Any], compile_kwargs: dict[str, Any]) -> None:
+        x, value, vector = graph
         with compile_lock:
             self._function, self._calls_python = _compile(x, [value, vector], compile_kwargs)
         self._link()

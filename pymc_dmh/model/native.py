@@ -81,7 +81,7 @@ class NativeFunction:
             "keep_own_copies": keep_own_copies,
         }
         adapter = compile_numba_function_src(source, "density", globals() | names, cache_key=key)
-        self._adapter = numba.njit(
+        self._adapter = numba.njit(  # type: ignore[call-overload]
             cache=key is not None,
             fastmath=jit_fn.targetoptions.get("fastmath", False),
             no_cpython_wrapper=True,

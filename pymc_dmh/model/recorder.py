@@ -28,7 +28,7 @@ class Recorder:
         with compile_lock, model:
             if self._computed:
                 inputs = FlatInputs(model, model.value_vars, self._layout, shapes)
-                self._compiled = Compiled(*inputs.of(pt.constant(0.0), self._computed), {})
+                self._compiled = Compiled(inputs.of(pt.constant(0.0), self._computed), {})
             if any(None in variable.type.shape for variable in self._computed):
                 outputs = [as_tensor(v).shape for v in self._computed]
                 self._find_shapes = compile_graph(

@@ -99,7 +99,7 @@ class Target:
 
     def _compile(self, graph: _Graph) -> tuple[Any, Compiled]:
         outputs = self._inputs.of(graph.logp, [graph.gradient.slopes, *graph.extras], self._moved)
-        return graph.given, Compiled(*outputs, self._compile_kwargs)
+        return graph.given, Compiled(outputs, self._compile_kwargs)
 
     def _values(self) -> Values:
         """The data, at some point of the right shapes."""
@@ -156,7 +156,9 @@ class Target:
 
     @property
     def _functions(self) -> list[Compiled]:
-        return [self._compiled, *(self._prior.functions if self._prior else ())]
+        """Those that an evaluation calls."""
+        prior = self._prior
+        return [self._compiled, *((prior.terms, prior.pull_back) if prior else ())]
 
     def _bind(self) -> None:
         for function in self._functions:
@@ -200,8 +202,8 @@ class Target:
 
     @property
     def needs_python(self) -> bool:
-        """Whether an evaluation holds the GIL. The last function of a prior serves only starts."""
-        return any(function.needs_python for function in self._functions[:3])
+        """Whether an evaluation holds the GIL."""
+        return any(function.needs_python for function in self._functions)
 
     @property
     def survives_fork(self) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -113,23 +114,22 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-class _Carried(Exception):
-    """Unpickles as the error that it holds, whose class plain pickle may not find."""
-
-    def __reduce__(self) -> Any:
-        return cloudpickle.loads, self.args
-
-
 def _run_in_process(task: Round) -> Block:
     runner, halt = _in_process
     try:
         return runner.run(task, halt)
     except Exception as error:
-        pickled = cloudpickle.dumps(RuntimeError("".join(traceback.format_exception_only(error))))
-        with contextlib.suppress(Exception):
-            cloudpickle.loads(faithful := cloudpickle.dumps(error))
-            pickled = faithful
-        raise _Carried(pickled) from error
+        if _survives_pickling(error):
+            raise
+        text = traceback.format_exc()
+    # Otherwise the pool would break, and say nothing of the cause.
+    raise RuntimeError(f"A chain raised an error that cannot leave its process:\n{text}")
+
+
+def _survives_pickling(error: Exception) -> bool:
+    with contextlib.suppress(Exception):
+        return type(pickle.loads(pickle.dumps(error))) is type(error)
+    return False
 
 
 class Cluster:

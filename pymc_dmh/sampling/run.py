@@ -78,8 +78,8 @@ class Run:
                     rounds.advance(tune + self.draws, between)
                     if rule is None or rule.is_met(self._posterior(), self.draws == counts[-1]):
                         break
-                else:
-                    warnings.warn(rule.shortfall, stacklevel=4)
+                    if self.draws == counts[-1]:
+                        warnings.warn(rule.shortfall, stacklevel=4)
         except KeyboardInterrupt:
             if not any(len(history.rows(tune, tune + 1)) for history in self._histories):
                 raise

@@ -43,7 +43,8 @@ class Runner:
         self._holds = None
         # Arrays that came in a message can be too ill-aligned for PyTensor.
         point = {name: np.array(value) for name, value in point.items()}
-        parts, messages, most = [np.empty(0, self._row_type)], [], 1
+        parts, most = [np.empty(0, self._row_type)], 1
+        messages: list[str] = []
         objects: dict[tuple[int, str], Any] = {}
         for method in our_steps(step):
             method._report, method._halt = messages.append, halt

@@ -50,7 +50,7 @@ class StoppingRule:
     @property
     def shortfall(self) -> str:
         return (
-            f"Sampling stopped at max_draws={self._max_draws} with a least ESS of {self.ess:.0f}, for "
-            f"a target_ess of {self.target_ess:g}, and a largest R-hat of {self.rhat:.3f}, for a limit "
-            f"of {MAX_RHAT}. Raise `max_draws` or, if R-hat is high, look for several modes."
+            f"Sampling stopped at max_draws={self._max_draws} with a least ESS of {self.ess:.0f}, "
+            f"for a target_ess of {self.target_ess:g}, and a largest R-hat of {self.rhat:.3f}, for "
+            f"a limit of {MAX_RHAT}. Raise `max_draws` or, if R-hat is high, look for other modes."
         )

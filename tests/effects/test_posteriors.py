@@ -58,7 +58,7 @@ def test_neals_funnel():
 
 
 def test_simulation_based_calibration_of_a_centred_logistic_model():
-    """The rank of the truth among the draws is uniform. benchmarks/calibration.py has a long form."""
+    """The rank of the truth among the draws is uniform. The benchmarks have a long form."""
     rng, levels = np.random.default_rng(0), []
     with pm.Model():
         effects = pm.Normal("e", pm.Normal("mean"), pm.HalfNormal("scale"), shape=6)

@@ -93,7 +93,8 @@ PROGRAM = """
 import sys, time, pymc_dmh
 from tests.runs.test_sample import black_box
 model = black_box(lambda x: time.sleep(0.002) or -x @ x / 2)
-pymc_dmh.sample(200, tune=2000, chains=2, cores=2, random_seed=1, model=model, checkpoint=sys.argv[1])
+with model:
+    pymc_dmh.sample(200, tune=2000, chains=2, cores=2, random_seed=1, checkpoint=sys.argv[1])
 """
 
 

@@ -183,19 +183,25 @@ def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_one_chains_error_stops_the_others_and_reaches_the_caller(cores):
-    class SolverFailed(Exception):
-        pass
+class SolverFailed(Exception):
+    pass
+
+
+@pytest.mark.parametrize(("cores", "picklable"), [(1, False), (2, True), (2, False)])
+def test_one_chains_error_stops_the_others_and_reaches_the_caller(cores, picklable):
+    kind = SolverFailed if picklable else type("Unnamed", (RuntimeError,), {})
 
     def logp(x):
         if x[0] > 500:
-            raise SolverFailed("too stiff")
+            raise kind("too stiff")
         return -x @ x / 2
 
     starts = [{"x": [0, 0]}, {"x": [1000, 0]}]
     threads = threading.active_count()
-    with black_box(logp), pytest.raises(SolverFailed, match="too stiff"):
+    with (
+        black_box(logp),
+        pytest.raises(SolverFailed if picklable else RuntimeError, match="too stiff"),
+    ):
         pymc_dmh.sample(10**9, chains=2, cores=cores, initvals=starts, quiet=True)
     assert threading.active_count() == threads
 

@@ -20,8 +20,10 @@ RUN = {"tune": 100, "random_seed": 1, "quiet": True}
 def test_the_diagnostics_are_arvizs(shape, correlation, change):
     draws = change(lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=shape)))
     bulk, rhat = ess_and_rhat(draws, tails=False)
-    assert (bulk, rhat) == pytest.approx((az.ess(draws), az.rhat(draws)), rel=1e-6)
-    tails = (az.ess(draws, method="tail", prob=pair) for pair in [(0.05, 0.95), (0.11, 0.89)])
+    assert (bulk, rhat) == pytest.approx((float(az.ess(draws)), float(az.rhat(draws))), rel=1e-6)
+    tails = (
+        float(az.ess(draws, method="tail", prob=pair)) for pair in [(0.05, 0.95), (0.11, 0.89)]
+    )
     assert ess_and_rhat(draws)[0] == pytest.approx(min(bulk, *tails), rel=1e-6)
 
 

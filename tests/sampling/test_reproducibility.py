@@ -76,7 +76,8 @@ with pm.Model():
     a, b = (pm.Normal(f"m{k}") + pm.HalfNormal(f"s{k}") * pm.Normal(k, shape=85) for k in "ab")
     pm.Normal("y", a[group] + b[group] * x, pm.HalfNormal("noise"), observed=y)
     step = pymc_dmh.DirectionalMetropolis(gradient="autodiff", reparameterize=False)
-    print(pymc_dmh.sample(20, tune=20, step=step, random_seed=1, quiet=True).posterior["a"].values.tolist())
+    idata = pymc_dmh.sample(20, tune=20, step=step, random_seed=1, quiet=True)
+print(idata.posterior["a"].values.tolist())
 """
 
 

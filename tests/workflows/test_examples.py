@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 from pymc_dmh import DirectionalMetropolis
-from tests.support.montecarlo import assert_expectation
+from tests.support.montecarlo import Z_LIMIT, assert_expectation
 
 ROOT = Path(__file__).parents[2]
 
@@ -55,6 +55,21 @@ def test_glm_workflow(run_example, tmp_path):
     assert "The negative binomial fit is in" in output
     assert len(output.split("== Prediction for new rows")[1].strip().splitlines()) == 6
     assert {path.name for path in (tmp_path / "output").iterdir()} == {"visits.png", "visits.nc"}
+
+
+def test_multilevel(run_example):
+    output = run_example("multilevel.py")
+    mean, error, _, bulk, tail, rhat = numbers(output, ("centred", "non-centred", "Bambi")).T
+    assert len(mean) == 3
+    assert np.ptp(mean) < Z_LIMIT * np.sqrt(2) * error.max()
+    assert min(*bulk, *tail) > 1000
+    assert rhat.max() <= 1.01
+
+
+def test_cross_validation(run_example):
+    scales, scores, _ = numbers(run_example("cross_validation.py", "--folds", "3"), "scale").T
+    # The coefficients were drawn with this scale.
+    assert scales[scores.argmax()] == 0.3
 
 
 def test_paper(run_example, tmp_path):

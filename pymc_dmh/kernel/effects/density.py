@@ -122,8 +122,7 @@ class EffectsDensity:
         prior = prior_entries(self.effects, latents, self.size) if valid else None
         if prior is None or prior[1].min() < 0:
             raise ValueError(_OTHER_EFFECTS)
-        entries = (np.concatenate(pair) for pair in zip((rows, columns), prior, strict=True))
-        pattern = pattern_of(count, *entries, held)
+        pattern = pattern_of(count, np.append(rows, prior[0]), np.append(columns, prior[1]), held)
         values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
         indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior)
         unsigned = [part.astype(np.uint32) for part in indices]
@@ -147,18 +146,17 @@ class EffectsDensity:
     def work(self) -> float:
         return work_of(self._evaluator.change.pattern)
 
-    def __call__(self, y: np.ndarray, out: np.ndarray) -> float:
-        if (y.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
+    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
+        if (x.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
             raise ValueError(f"Expected {self.size} numbers, and room for all that is reported.")
         if (pointer := self.pointer) is not None:
-            return call_pointer(*pointer, np.ascontiguousarray(y), out)
-        return evaluation.evaluate(self._evaluator, y, out)
+            return call_pointer(*pointer, np.ascontiguousarray(x), out)
+        return evaluation.evaluate(self._evaluator, x, out)
 
     def reported(self, points: Point) -> Reported:
         extras, size = points.extras, self.size
-        return Reported(
-            *(extras[..., k * size : (k + 1) * size] for k in range(3)), extras[..., -2]
-        )
+        position, gradient, x = (extras[..., k * size : (k + 1) * size] for k in range(3))
+        return Reported(position, gradient, x, extras[..., -2])
 
     def coordinates_of(self, x: np.ndarray) -> np.ndarray:
         """y, for a position as PyMC knows it."""

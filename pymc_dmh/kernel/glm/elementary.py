@@ -1,4 +1,4 @@
-"""exp and log1p as plain arithmetic, good to rounding. A call of the C library stops vectorisation."""
+"""exp and log1p as plain arithmetic, good to rounding. Calls of libm stop vectorisation."""
 
 import math
 from typing import Any

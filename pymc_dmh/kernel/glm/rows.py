@@ -12,7 +12,7 @@ _PIECE = 2**16
 
 
 class Rows(NamedTuple):
-    """η = Σₖ columns[k] · x[positions[k]] + Σₖ weights[k] · x[indices[k]], and a family's numbers."""
+    """η = Σₖ columns[k] · x[positions[k]] + Σₖ weights[k] · x[indices[k]], with two numbers."""
 
     columns: list[np.ndarray]
     positions: list[int]

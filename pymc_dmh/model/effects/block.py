@@ -15,7 +15,7 @@ _LEAST_SCALE = 1e-30
 
 
 class Block(NamedTuple):
-    """The chain's u is `multiplier` · (value − `mean`), with the prior scale `multiplier` · `scale`.
+    """u is `multiplier` · (value − `mean`), with the prior scale `multiplier` · `scale`.
 
     In a centred block the multiplier is None, and in a non-centred one the mean and the scale are
     data. Without `groups`, all three broadcast with the value. With them, the one of the last two
@@ -57,7 +57,7 @@ class Block(NamedTuple):
         return -logs.sum() * (math.prod(self.shape) / logs.size.astype("float64"))
 
     def precision(self) -> tuple[Any, int, np.ndarray]:
-        """The distinct entries of u's prior precision, their number, and (row, column, entry) rows."""
+        """The distinct entries of u's prior precision, their count, and the places of each."""
         if self.groups is None:
             scale = pt.atleast_Nd(math.prod(map(_safe, self.spread)), n=len(self.shape))
             lengths = zip(scale.type.broadcastable, self.shape, strict=True)
@@ -94,7 +94,7 @@ def _triangle(matrix: Any, width: int) -> Any:
 
 
 def _inverse(matrix: Any, width: int) -> Any:
-    """Of `_triangle`, as (I + N + N² + ...)D⁻¹. A solver would take far longer to compile and call."""
+    """Of `_triangle`, as (I + N + N² + ...)D⁻¹. A solver is far slower to compile and call."""
     diagonal = _safe(_diagonal(matrix))
     power = -matrix * np.tri(width, k=-1) / diagonal[:, None]
     total = np.eye(width) + power

@@ -20,8 +20,8 @@ class Path(NamedTuple):
     # For each entry of that expression, the entry of the variable behind it or, after `matrix`, the
     # row of the matrix. None once entries are mixed, so that only a scalar can scale them.
     origins: np.ndarray | None
-    count: int
-    # Each is a scalar, or has `count` entries.
+    size: int
+    # Each is a scalar, or has `size` entries.
     factors: tuple[Any, ...] = ()
     matrix: Any = None
     groups: np.ndarray | None = None
@@ -29,7 +29,7 @@ class Path(NamedTuple):
 
 class Tracer:
     def __init__(self, graph: ModelGraph, moved: set[Any], trials: list[Values]) -> None:
-        """`trials` are points at which a scale must be positive. `moved` are the step's variables."""
+        """A scale depends on what the step has `moved`, and is positive at all `trials`."""
         self._graph, self._moved, self._trials = graph, moved, trials
         self._clients = defaultdict(list)
         for node in toposort(graph.expressions):
@@ -39,7 +39,7 @@ class Tracer:
     def multiplier_of(
         self, rv: Any, shape: tuple[int, ...]
     ) -> tuple[Any, np.ndarray | None] | None:
-        """The multiplier and the groups of a `Block`, if anything that the step moves scales `rv`."""
+        """The multiplier and the groups of a `Block`, if anything scales `rv`."""
         size, model = math.prod(shape), self._graph.model
         # A zero-sum variable is a mixture of the entries of its value.
         origins = np.arange(size).reshape(shape) if model.rvs_to_transforms[rv] is None else None
@@ -116,7 +116,7 @@ class Tracer:
             factor = other.squeeze()
         else:
             require(origins is not None)
-            chosen = np.zeros(path.count, dtype=np.int64)
+            chosen = np.zeros(path.size, dtype=np.int64)
             chosen[origins] = places
             # In a product of two factors' effects, an entry meets many scales and has none.
             require(tried[0].flat[chosen[origins]] == tried[0].flat[places])
@@ -133,7 +133,7 @@ class Tracer:
         groups, matrix = (path.origins, other.T) if on_the_right else (path.origins.T, other)
         width, tried = groups.shape[1], self._trials[0][matrix]
         require(2 <= width <= MAX_CORRELATED and tried.shape == (width, width))
-        require(np.array_equal(np.sort(groups, axis=None), np.arange(path.count)))
+        require(np.array_equal(np.sort(groups, axis=None), np.arange(path.size)))
         require(bool(self._graph.sources(other) & self._moved) and not np.triu(tried, 1).any())
         rows = np.broadcast_to(np.arange(width), groups.shape)
         return Path(rows if on_the_right else rows.T, width, (), matrix, groups)

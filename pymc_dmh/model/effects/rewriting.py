@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -53,10 +53,10 @@ class Deviations:
         inverse = [deviations.get(variable, variable) for variable in self._given]
         zero = pt.constant(0.0)
         return CompiledPrior(
-            Compiled(*inputs.of(zero, [vector]), compile_kwargs),
-            Compiled(*inputs.of(zero, [pulled], extra=slopes), compile_kwargs),
+            Compiled(inputs.of(zero, [vector]), compile_kwargs),
+            Compiled(inputs.of(zero, [pulled], extra=slopes), compile_kwargs),
             # It is called at a start, and so is not worth compiling.
-            Compiled(*inputs.of(zero, inverse), {"mode": "FAST_COMPILE"}),
+            Compiled(inputs.of(zero, inverse), {"mode": "FAST_COMPILE"}),
             self._strands(places),
             count,
             np.hstack(entries),
@@ -74,7 +74,7 @@ class Deviations:
 
 
 def _split(shape: tuple[int, ...], block: Block | None) -> np.ndarray:
-    """A row of places for each kind of effect, where groups have several, as intercept and slope."""
+    """A row of places for each kind of effect, such as the intercepts and the slopes."""
     if block is not None and block.groups is not None:
         return block.groups.T
     places = np.arange(math.prod(shape))
@@ -83,26 +83,33 @@ def _split(shape: tuple[int, ...], block: Block | None) -> np.ndarray:
     return np.moveaxis(places.reshape(shape), int(np.argmax(shape)), -1).reshape(-1, max(shape))
 
 
-class CompiledPrior:
-    def __init__(
-        self,
-        terms: Compiled,
-        pull_back: Compiled,
-        inverse: Compiled,
-        strands: list[Strand],
-        count: int,
-        entries: np.ndarray,
-        rounding: float,
-    ) -> None:
-        self.functions = (terms, pull_back, inverse)
-        self._structure = (strands, count, *entries, rounding)
+class CompiledPrior(NamedTuple):
+    """`Effects`, but for the model."""
+
+    terms: Compiled
+    pull_back: Compiled
+    inverse: Compiled
+    strands: list[Strand]
+    term_count: int
+    entries: np.ndarray
+    rounding: float
 
     def around(self, model: Any) -> Effects:
-        return Effects(Graphs(model, *self.functions[:2]), self._deviations, *self._structure)
+        graphs, (rows, columns, sources) = Graphs(model, self.terms, self.pull_back), self.entries
+        return Effects(
+            graphs,
+            self._deviations,
+            self.strands,
+            self.term_count,
+            rows,
+            columns,
+            sources,
+            self.rounding,
+        )
 
     def _deviations(self, x: np.ndarray) -> np.ndarray:
         position = np.empty(x.size)
         # Chains in other threads share the function, which keeps its intermediate results.
         with compile_lock, np.errstate(all="ignore"):
-            self.functions[2](x, position)
+            self.inverse(x, position)
         return position

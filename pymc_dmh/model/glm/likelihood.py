@@ -7,7 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_dmh.kernel.glm.family import Unsupported, known_families, require
+from pymc_dmh.kernel.glm.family import Summary, Unsupported, known_families, require
 from pymc_dmh.kernel.glm.rows import Rows, merged
 from pymc_dmh.kernel.glm.sweep import OFFSET, Sweep
 from pymc_dmh.model.glm import links
@@ -55,7 +55,7 @@ class Likelihood:
         self.prepare(values)
         parts = [*scalars, *(math.prod(key[1:], start=key[0]) for key in self._keys)]
         inputs = pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
-        self.logp = GlmLogp()(inputs, self._table)[0]
+        self.logp = GlmLogp().make_node(inputs, self._table).outputs[0]
 
     def __getstate__(self) -> dict[str, Any]:
         # Its addresses mean nothing in another process, where `prepare` must be called.
@@ -81,14 +81,16 @@ class Likelihood:
         require(keys == self._keys)
         ends = np.cumsum([self._scalar_count, *(expansion.sizes[key[0]] for key in keys)])
         starts = dict(zip(keys, ends.tolist(), strict=False))
-        rows = Rows(*_laid_out(linear, starts, shape), summary.first, summary.second)
+        rows = _laid_out(linear, starts, shape, summary)
         self.sweep = Sweep(
             family, merged(rows, family.merging), summary.constants, int(ends[-1]), self._guarded
         )
         self._table.set_value(self.sweep.table)
 
 
-def _laid_out(linear: Linear, starts: dict[Key, int], shape: tuple[int, ...]) -> tuple[Any, ...]:
+def _laid_out(
+    linear: Linear, starts: dict[Key, int], shape: tuple[int, ...], summary: Summary
+) -> Rows:
     """A term with one coefficient for all rows is a column, and any other is gathered."""
     columns, positions, indices, weights = [], [], [], []
     for key, index, weight in linear.terms:
@@ -101,7 +103,7 @@ def _laid_out(linear: Linear, starts: dict[Key, int], shape: tuple[int, ...]) ->
             indices.append(_flat(index + starts[key], shape))
             weights.append(_flat(weight, shape))
     require(len(indices) <= _MAX_GATHERS)
-    return columns, positions, indices, weights
+    return Rows(columns, positions, indices, weights, summary.first, summary.second)
 
 
 def _flat(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

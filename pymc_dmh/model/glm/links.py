@@ -70,7 +70,7 @@ def logarithm(variable: Any, graph: ModelGraph) -> Any:
 
 
 def without_guard(variable: Any) -> Any:
-    """sigmoid(η), if `variable` is that with Bambi's guard against exactly 0 and 1, or else None."""
+    """sigmoid(η) if `variable` is that with Bambi's guard against 0 and 1, or else None."""
     for edge, stand_in in ((1.0, 1 - GUARD), (0.0, GUARD)):
         test, given, variable = _operands(variable, "Switch") or [variable] * 3
         compared = _operands(test, "EQ")

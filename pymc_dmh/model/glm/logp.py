@@ -30,11 +30,11 @@ def logp_with(model: Any, likelihoods: list[Likelihood]) -> Any:
         return model.logp()
     replaced = {likelihood.rv for likelihood in likelihoods}
     rest = model.logp([v for v in (*model.basic_RVs, *model.potentials) if v not in replaced])
-    return sum((likelihood.logp for likelihood in likelihoods), _with_priors_as_data(model, rest))
+    return pt.add(_with_priors_as_data(model, rest), *(one.logp for one in likelihoods))
 
 
 def _with_priors_as_data(model: Any, logp: Any) -> Any:
-    """Bambi scales its priors to the data. As constants, they would compile anew for each data set."""
+    """Bambi scales its priors to the data. As constants, they would compile for each data set."""
     parameters = [v for rv in model.free_RVs for v in rv.owner.inputs]
     computed = {
         v.data.tobytes() for v in _floats(parameters, model.free_RVs) if not _is_typed(v.data)

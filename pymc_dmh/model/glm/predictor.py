@@ -21,10 +21,10 @@ Key = tuple[Any, ...]
 
 
 class Term(NamedTuple):
-    """weight · coefficient.ravel()[index], or with an empty key the weight alone."""
+    """weight · coefficient.ravel()[places], or with an empty key the weight alone."""
 
     key: Key
-    index: np.ndarray
+    places: np.ndarray
     weight: np.ndarray
 
 
@@ -68,8 +68,12 @@ class Expansion:
             data = np.asarray(self._values[variable])
             return Linear([Term((), _ZERO, data)], data.shape)
         rule = getattr(self, f"_{(operation(variable) or 'none').lower()}", None)
-        can_split = rule and not is_scalar(variable) and variable.dtype == "float64"
-        found = rule(variable.owner) if can_split and is_dense(variable.owner.inputs[0]) else None
+        can_split = not is_scalar(variable) and variable.dtype == "float64"
+        found = (
+            rule(variable.owner)
+            if rule and can_split and is_dense(variable.owner.inputs[0])
+            else None
+        )
         return found or self._coefficient(variable)
 
     def _coefficient(self, variable: Any) -> Linear:

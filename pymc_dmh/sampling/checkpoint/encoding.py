@@ -15,7 +15,8 @@ def write(file: IO[bytes], version: int, value: Any) -> None:
     arrays: list[np.ndarray] = []
     header = json.dumps({"format_version": version, "value": _encoded(value, arrays)})
     named: dict[str, Any] = {str(index): array for index, array in enumerate(arrays)}
-    np.savez(file, **named, **{_HEADER: np.frombuffer(header.encode(), dtype=np.uint8)})
+    named[_HEADER] = np.frombuffer(header.encode(), dtype=np.uint8)
+    np.savez(file, **named)
 
 
 class Archive:
@@ -78,7 +79,7 @@ def _decoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value
 
 
-def _state_classes(base: type) -> dict[str, Any]:
+def _state_classes(base: Any) -> dict[str, Any]:
     """Only classes that are already imported, and that hold a step's state, can be named."""
     found = {base.__name__: base}
     for kind in base.__subclasses__():

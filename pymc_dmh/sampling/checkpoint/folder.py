@@ -122,7 +122,7 @@ class Checkpoint:
         self._next_save = time.monotonic() + pause
 
     def _write(self, histories: list[History], facts: dict[str, Any]) -> None:
-        chains = []
+        chains: list[dict[str, Any]] = []
         for chain, history in enumerate(histories):
             # The first state is written alone, so draws with no state always mean damage.
             done, point, state = history.position if self._written else history.first_position
