@@ -1,6 +1,9 @@
 """What tuning is told about the density."""
 
+from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.density import EffectsDensity
@@ -18,6 +21,8 @@ class Problem(NamedTuple):
     conditional: bool = False
     black_box: BlackBoxDensity | None = None
     effects: EffectsDensity | None = None
+    # Of a seed: a position drawn from the prior, with NaN where there is no drawing.
+    prior_draw: Callable[[int], np.ndarray] | None = None
 
     @property
     def extras(self) -> int:

@@ -1,7 +1,7 @@
 """One chain: turns a position into the next draws and their statistics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Posterior(NamedTuple):
     effects: Effects | None = None
     # The names of variables that look like effects and are not among them.
     missed: Sequence[str] = ()
+    prior_draw: Callable[[int], np.ndarray] | None = None
 
 
 class Draws(NamedTuple):
@@ -53,7 +54,12 @@ class Chain:
         self.effects = EffectsDensity(posterior.effects, opaque.size) if posterior.effects else None
         self._missed = posterior.missed
         problem = Problem(
-            opaque.size, posterior.work, posterior.conditional, self.black_box, self.effects
+            opaque.size,
+            posterior.work,
+            posterior.conditional,
+            self.black_box,
+            self.effects,
+            posterior.prior_draw,
         )
         self.walker = Walker(
             self.black_box or self.effects or density, rng, opaque.size, problem.extras

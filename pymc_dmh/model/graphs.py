@@ -10,6 +10,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp, ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
@@ -34,7 +35,8 @@ class ModelGraph:
         # All of them, and the potentials.
         self.expressions = model.replace_rvs_by_values(outputs)
         if any(hasattr(v.type, "dims") for v in (*model.basic_RVs, *model.potentials)):
-            self.expressions = rewrite_graph(self.expressions, ["lower_xtensor"], clone=True)
+            copied = FunctionGraph(outputs=self.expressions, copy_inputs=False)
+            self.expressions = list(rewrite_graph(copied, ["lower_xtensor"]).outputs)
         found = iter(self.expressions)
         self.parameters = {rv: [next(found) for _ in own] for rv, own in given.items()}
         # Each free variable, after its transform is undone.

@@ -20,6 +20,7 @@ from pymc_dmh.model.glm.logp import find_likelihoods, logp_with
 from pymc_dmh.model.gradients import Gradient, differentiate
 from pymc_dmh.model.graphs import ModelGraph, Values
 from pymc_dmh.model.layout import Layout
+from pymc_dmh.model.prior import PriorDraws
 from pymc_dmh.model.randomness import refuse_if_random
 
 
@@ -51,6 +52,7 @@ class Target:
         self.layout = Layout(variables, shapes)
         self._inputs = FlatInputs(model, variables, self.layout, shapes)
         self.others = self._inputs.others
+        self._prior_draws = PriorDraws(model, self.layout)
         # Counts the changes of the data and of the other variables.
         self.version = 0
         with compile_lock, model:
@@ -178,6 +180,8 @@ class Target:
             bool(self.others),
             self._prior.around(self) if self._prior else None,
             self.findings.missed if self.findings else (),
+            # A chain with effects moves in other coordinates, and scatters well enough in those.
+            None if self._prior else self._prior_draws,
         )
 
     @property

@@ -14,6 +14,7 @@ from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
 from pymc_dmh.kernel.effects.density import Fit, Quadratic
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.model.effects.covariance import Covariance
 from tests.effects.models import eight_schools, every_kind
 from tests.support.montecarlo import assert_follows, assert_standard_normal
 
@@ -177,3 +178,14 @@ def test_a_scale_that_underflows_leaves_the_density_finite():
     _, chain = new_chain(model)
     assert chain.start(np.zeros(4))
     assert_follows([chain.draw(tune=False, most=2000).x[:, 2]], stats.norm())
+
+
+def test_the_coordinates_of_a_covariance_have_the_right_jacobian_and_inverse():
+    value, free = pt.dvector(shape=(6,)), pt.dvector(shape=(6,))
+    covariance, at = Covariance(value, (6,)), np.random.default_rng(0).normal(size=6)
+    packed = covariance.value_from(free)
+    jacobian = pt.stack([pytensor.grad(packed[k], free) for k in range(6)])
+    outputs = [packed, jacobian, covariance.log_jacobian(free)]
+    found, matrix, log_jacobian = pytensor.function([free], outputs, mode="FAST_COMPILE")(at)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(covariance.deviation().eval({value: found}, mode="FAST_COMPILE"), at)

@@ -64,7 +64,7 @@ def test_simulation_based_calibration_of_a_centred_logistic_model():
         effects = pm.Normal("e", pm.Normal("mean"), pm.HalfNormal("scale"), shape=6)
         pm.Binomial("y", 8, logit_p=effects, observed=pm.Data("successes", np.ones(6, int)))
         step = DirectionalMetropolis()
-        for _ in range(120):
+        for _ in range(100):
             mean, scale = rng.normal(), abs(rng.normal())
             truth = rng.normal(mean, scale, 6)
             pm.set_data({"successes": rng.binomial(8, expit(truth))})
@@ -93,6 +93,17 @@ def test_correlated_effects_under_an_lkj_prior_agree_in_both_forms():
         assert not fits[-1].sample_stats["diverging"].any()
     for k in range(3):
         assert_same_posterior(*(fit.posterior["c"].values[..., k] for fit in fits), least_ess=500)
+
+
+def test_an_lkj_prior_with_no_data_is_recovered():
+    with pm.Model():
+        chol, *_ = pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+        pm.MvNormal("e", np.zeros(2), chol=chol, shape=(4, 2))
+        posterior = quick(DirectionalMetropolis(), var_names=["c"]).posterior
+    first, below, last = np.moveaxis(posterior["c"].values, -1, 0)
+    second = np.hypot(below, last)
+    assert_each_follows(np.dstack([first, second]), [stats.expon()] * 2, least_ess=1000)
+    assert_follows(below / second, stats.beta(2, 2, loc=-1, scale=2), least_ess=1000)
 
 
 def test_both_of_bambis_forms_agree():

@@ -22,7 +22,7 @@ exp = pm.math.exp
 
 
 def positive(name):
-    return pm.LogNormal(name, 0, 10)
+    return pm.LogNormal(name)
 
 
 def counts(rng, rows):
@@ -139,7 +139,7 @@ def test_far_predictors(family, eta, y):
             "normal": (stats.norm(eta).logpdf(y), y - eta),
             "student": (stats.cauchy(eta).logpdf(y), 2 * (y - eta) / (1 + (y - eta) ** 2)),
         }[family]
-    expected += (x.size - WIDTH - GROUPS) * stats.norm(0, 10).logpdf(0)
+    expected += (x.size - WIDTH - GROUPS) * stats.norm().logpdf(0)
     logp, gradient = evaluate(ours, x)
     assert logp == pytest.approx(expected, rel=1e-13, abs=1e-13)
     if np.isfinite(expected):

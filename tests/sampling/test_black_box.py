@@ -114,3 +114,15 @@ def test_a_numerical_error_rejects_the_proposal_and_is_reported(error):
 def test_a_division_by_zero_in_python_is_not_excused():
     with behind(BlackBox(lambda x: 1 / int(x[0] < 1) - x @ x), 1), pytest.raises(ZeroDivisionError):
         sample(DirectionalMetropolis())
+
+
+def test_once_starts_disagree_the_prior_leads_to_the_main_mode():
+    """Around the start are only minor modes, of unlike masses."""
+
+    def logp(x):
+        return np.max([0, -30, 60] - ((x[0] - np.array([0, 0.8, -3.5])) / 0.05) ** 2 / 2)
+
+    with pm.Model():
+        pm.Potential("modes", BlackBox(logp)(pm.Normal("x", -3, 1, shape=1, initval=[0.4])))
+        draws = sample(DirectionalMetropolis(), chains=4, draws=300, tune=100).posterior["x"]
+    assert_each_follows(draws, [stats.norm((-3.5 * 400 - 3) / 401, 401**-0.5)])

@@ -10,20 +10,25 @@ import numpy as np
 
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.climb import climb
-from pymc_dmh.adaptation.start.scatter import jitter
+from pymc_dmh.adaptation.start.scatter import jitter, move_to
 from pymc_dmh.adaptation.start.search import MAX_DENSE_SIZE, Found, search
 from pymc_dmh.adaptation.start.settle import settle
 from pymc_dmh.kernel.metric import whiten_positions
 from pymc_dmh.kernel.walker import Walker
 
-# The jitter of each start. The first is PyMC's for NUTS, and the second all but the given start.
-_WIDTHS = (1.0, 0.1, 1.0, 2.0, 1.0, 0.5, 2.0, 1.0, 0.5, 2.0, 1.0, 0.5)
 # The starts to try while all lead to one place. Solvers and simulators are full of minor modes.
 _STARTS = 3
 _BLACK_BOX_STARTS = 6
+# Once they do not, the rest come from the prior. On lynx and hare, two such starts in three reach
+# the main mode, and one jittered start in ten.
+_MOST_STARTS = 14
+# A climb that is to tell modes apart goes nearly to the top.
+_SLACK = 2.0
 # e^-8 of the mass is negligible. The estimate of a log mass also errs, by more with each parameter.
 _MARGIN = 8.0
 _MARGIN_PER_PARAMETER = 0.25
+# A mode this much lower, and as much again for ten parameters, cannot make up for it in volume.
+_HOPELESS = 25.0
 
 
 class _Spot:
@@ -41,21 +46,28 @@ class _Spot:
 
 
 def best_of_several(walker: Walker, problem: Problem) -> Found:
-    given = _Spot(walker, problem)
-    jitter(walker, _WIDTHS[0])
-    best, reached = search(walker, problem), _Spot(walker, problem)
-    margin = _MARGIN + _MARGIN_PER_PARAMETER * walker.size
+    given, size = _Spot(walker, problem), walker.size
+    jitter(walker, 1.0)
+    known, reached = [best := search(walker, problem)], _Spot(walker, problem)
+    margin = _MARGIN + _MARGIN_PER_PARAMETER * size
+    # With a diagonal metric or a change of variables, only a higher mode can be told to be another.
+    sees_regions = size <= MAX_DENSE_SIZE and problem.effects is None
     starts = _STARTS if problem.black_box is None else _BLACK_BOX_STARTS
-    for tried, width in enumerate(_WIDTHS[1:], start=1):
+    for tried in range(1, _MOST_STARTS):
         if tried == starts:
             break
         given.return_to()
-        jitter(walker, width)
-        if _leads_elsewhere(walker, problem, best):
-            other = search(walker, problem)
-            # With a diagonal metric, two masses of one region can differ as much.
-            if abs(other.log_mass - best.log_mass) > margin and walker.size <= MAX_DENSE_SIZE:
-                starts = len(_WIDTHS)
+        draw = problem.prior_draw if starts == _MOST_STARTS else None
+        if not (draw and move_to(walker, draw(int(walker.rng.integers(2**30))))):
+            # The second start is all but the given one, and the others are as PyMC's for NUTS.
+            jitter(walker, 0.1 if tried == 1 else 1.0)
+        rise = _climb(walker, problem, best, _SLACK if starts == _MOST_STARTS else None)
+        if rise < -_HOPELESS * (1 + size / 10):
+            starts = starts if problem.black_box is None else _MOST_STARTS
+        elif rise > _MARGIN or (sees_regions and not any(_is_in(one, walker) for one in known)):
+            known.append(other := search(walker, problem))
+            if abs(other.log_mass - best.log_mass) > margin and size <= MAX_DENSE_SIZE:
+                starts = _MOST_STARTS
             if other.log_mass > best.log_mass + margin:
                 best, reached = other, _Spot(walker, problem)
     if problem.black_box is not None:
@@ -64,17 +76,16 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
     return best
 
 
-def _leads_elsewhere(walker: Walker, problem: Problem, known: Found) -> bool:
-    """Climb, which costs far less than a search, and say whether a search is worth making."""
-    if problem.effects is not None:
-        # Here the latent values are standard, so the height of a mode already counts their volume.
-        settle(walker, problem.effects, problem.model_work)
+def _climb(walker: Walker, problem: Problem, known: Found, slack: float | None) -> float:
+    """It costs far less than a search. Returns the height reached, over the known mode's."""
+    if problem.effects is None:
+        climb(walker, known.metric, slack)
     else:
-        climb(walker, known.metric)
+        settle(walker, problem.effects, problem.model_work)
     # A mode is d/2 above its typical points, give or take √(d/2).
-    top = known.points.logp[-1] + walker.size / 2 + 2 * math.sqrt(walker.size / 2)
-    if (is_higher := walker.logp > top + _MARGIN) or problem.effects is not None:
-        return bool(is_higher)
+    return walker.logp - (known.points.logp[-1] + walker.size / 2 + 2 * math.sqrt(walker.size / 2))
+
+
+def _is_in(known: Found, walker: Walker) -> bool:
     offset = whiten_positions(known.metric, walker.x - known.points.x.mean(axis=0))
-    # With a diagonal metric, a distance says little.
-    return walker.size <= MAX_DENSE_SIZE and bool(np.sum(offset**2) > 8 * walker.size + 20)
+    return bool(np.sum(offset**2) <= 8 * walker.size + 20)

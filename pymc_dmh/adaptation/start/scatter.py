@@ -10,6 +10,8 @@ _TRIALS = 10
 # Past the widest, exp() of a coordinate leaves the range of any sensible model.
 _WIDTHS = 2.0 ** np.arange(-1, 7)
 _TRIALS_PER_WIDTH = 40
+# A vague prior would otherwise send a solver where it never ends.
+_FURTHEST_DRAW = 5.0
 
 
 def jitter(walker: Walker, widest: float) -> None:
@@ -23,6 +25,12 @@ def jitter(walker: Walker, widest: float) -> None:
     for axis in range(size):
         shift = np.eye(1, size, axis)[0] * walker.rng.uniform(-widest, widest)
         _ = _try(walker, walker.x + shift) or _try(walker, walker.x - shift)
+
+
+def move_to(walker: Walker, drawn: np.ndarray) -> bool:
+    """Go toward a draw from the prior, with a jitter where that is NaN. Says if that worked."""
+    shift = np.where(np.isnan(drawn), walker.rng.uniform(-1, 1, walker.size), drawn - walker.x)
+    return _try(walker, walker.x + shift.clip(-_FURTHEST_DRAW, _FURTHEST_DRAW))
 
 
 def find_finite(walker: Walker) -> bool:

@@ -49,10 +49,10 @@ class Block(NamedTuple):
         centred = deviation if self.multiplier is None else self._acted_on(deviation, inverse=True)
         return self.value.type.filter_variable((self.mean + centred).astype(self.value.dtype))
 
-    def log_jacobian(self) -> Any:
+    def log_jacobian(self, deviation: Any) -> Any:
         """Of `value_from`."""
         if self.multiplier is None:
-            return 0.0
+            return pt.constant(0.0)
         logs = pt.log(_safe(self.multiplier if self.groups is None else _diagonal(self.multiplier)))
         return -logs.sum() * (math.prod(self.shape) / logs.size.astype("float64"))
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
+from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.noncentred import Tracer
 from pymc_dmh.model.graphs import (
     ModelGraph,
@@ -38,6 +39,7 @@ class Findings(NamedTuple):
     noise: Any
     # The names of variables that look like effects and are in no block.
     missed: list[str]
+    covariances: list[Covariance]
 
 
 def find_effects(
@@ -62,8 +64,11 @@ def find_effects(
     behind = frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
     noise = _noise(graph)
     if noise is None or graph.sources(noise) & {block.value for block in blocks}:
-        return Findings(blocks, behind, None, missed)
-    return Findings(blocks, behind | graph.sources(noise), noise, missed)
+        noise = None
+    else:
+        behind |= graph.sources(noise)
+    scales = [variable for variable in variables if variable in behind]
+    return Findings(blocks, behind, noise, missed, covariances_among(model, scales, shapes))
 
 
 def _trial_points(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> list[Values]:

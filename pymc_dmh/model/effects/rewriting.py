@@ -12,6 +12,7 @@ from pymc_dmh.kernel.effects.density import Effects, Strand
 from pymc_dmh.kernel.effects.evaluation import Graphs
 from pymc_dmh.model.compiled import Compiled, compile_lock
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
+from pymc_dmh.model.effects.covariance import Covariance
 from pymc_dmh.model.effects.finding import Findings
 from pymc_dmh.model.flat import FlatInputs, flattened
 from pymc_dmh.model.gradients import differentiate
@@ -23,20 +24,24 @@ class Deviations:
 
     def __init__(self, findings: Findings, variables: Sequence[Any], layout: Layout) -> None:
         self._findings, self._layout, self._given = findings, layout, list(variables)
-        own = {b.value: pt.TensorType("float64", b.shape)(b.value.name) for b in findings.blocks}
-        self.variables = [own.get(variable, variable) for variable in variables]
+        self._parts: list[Block | Covariance] = [*findings.covariances, *findings.blocks]
+        self._own = {p.value: pt.TensorType("float64", p.shape)(p.value.name) for p in self._parts}
+        self.variables = [self._own.get(variable, variable) for variable in variables]
         self._values: dict[Any, Any] = {}
-        for block in findings.blocks:
-            (self._values[block.value],) = self._substituted([block.value_from(own[block.value])])
+        for part in self._parts:
+            (self._values[part.value],) = self._substituted(
+                [part.value_from(self._own[part.value])]
+            )
 
     def _substituted(self, outputs: list[Any]) -> list[Any]:
         return list(graph_replace(outputs, self._values, strict=False)) if self._values else outputs
 
     def rewritten(self, logp: Any) -> list[Any]:
         """logp as a density of the deviations, and then PyMC's position and logp as one vector."""
-        (logp,) = self._substituted([logp])
+        jacobians = [part.log_jacobian(self._own[part.value]) for part in self._parts]
+        logp, *jacobians = self._substituted([logp, *jacobians])
         position = flattened([*(self._values.get(v, v) for v in self._given), logp])
-        return [sum((block.log_jacobian() for block in self._findings.blocks), logp), position]
+        return [pt.add(logp, *jacobians), position]
 
     def compile(self, inputs: FlatInputs, compile_kwargs: dict[str, Any]) -> "CompiledPrior":
         blocks, noise = self._findings.blocks, self._findings.noise
@@ -47,14 +52,17 @@ class Deviations:
             entries.append(own + np.array([[places[block.value].start]] * 2 + [[count]]))
             terms.append(precisions)
             count += number
-        vector, slopes = flattened(terms), pt.tensor("slopes", dtype="float64", shape=(count,))
-        pulled = differentiate((vector * slopes).sum(), self._given, self._layout, "auto").slopes
-        deviations = {block.value: block.deviation() for block in blocks}
+        vector, slopes = (
+            flattened(self._substituted(terms)),
+            pt.tensor("slopes", dtype="float64", shape=(count,)),
+        )
+        pulled = differentiate((vector * slopes).sum(), self.variables, self._layout, "auto").slopes
+        deviations = {part.value: part.deviation() for part in self._parts}
         inverse = [deviations.get(variable, variable) for variable in self._given]
         zero = pt.constant(0.0)
         return CompiledPrior(
-            Compiled(inputs.of(zero, [vector]), compile_kwargs),
-            Compiled(inputs.of(zero, [pulled], extra=slopes), compile_kwargs),
+            Compiled(inputs.of(zero, [vector], self.variables), compile_kwargs),
+            Compiled(inputs.of(zero, [pulled], self.variables, slopes), compile_kwargs),
             # It is called at a start, and so is not worth compiling.
             Compiled(inputs.of(zero, inverse), {"mode": "FAST_COMPILE"}),
             self._strands(places),

@@ -1,0 +1,48 @@
+"""The packed Cholesky factor of an LKJ prior, as log standard deviations and correlations.
+
+PyMC leaves the entries below the diagonal as they are, so each shrinks with its row's standard
+deviation: a funnel among the scales themselves. Here such an entry is Lᵢᵢ sinh(w), where for two
+effects w is Fisher's z of their correlation.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+
+class Covariance:
+    """It has the methods of a `Block` that replace a value."""
+
+    def __init__(self, value: Any, shape: tuple[int, ...]) -> None:
+        self.value, self.shape = value, shape
+        self._rows, columns = np.tril_indices(math.isqrt(2 * shape[0]))
+        self._is_below = self._rows != columns
+        self._diagonals = np.flatnonzero(~self._is_below)[self._rows]
+
+    def _log_lengths(self, ratios: Any) -> Any:
+        """For each entry, of its row over that row's diagonal."""
+        in_row = (self._rows[:, None] == self._rows) & self._is_below
+        return pt.log1p((in_row * ratios**2).sum(axis=1)) / 2
+
+    def _log_diagonals(self, free: Any) -> Any:
+        return free[self._diagonals] - self._log_lengths(pt.sinh(free))
+
+    def deviation(self) -> Any:
+        ratios = self.value * pt.exp(-self.value[self._diagonals])
+        return pt.where(self._is_below, pt.arcsinh(ratios), self.value + self._log_lengths(ratios))
+
+    def value_from(self, free: Any) -> Any:
+        logs = self._log_diagonals(free)
+        packed = pt.where(self._is_below, pt.exp(logs) * pt.sinh(free), logs)
+        return self.value.type.filter_variable(packed.astype(self.value.dtype))
+
+    def log_jacobian(self, free: Any) -> Any:
+        return (self._is_below * (self._log_diagonals(free) + pt.log(pt.cosh(free)))).sum()
+
+
+def covariances_among(model: Any, values: list[Any], shapes: Any) -> list[Covariance]:
+    transforms = {v: type(model.rvs_to_transforms[model.values_to_rvs[v]]).__name__ for v in values}
+    packed = [v for v in values if transforms[v] == "CholeskyCovPacked" and v.ndim == 1]
+    return [Covariance(value, shapes[value.name]) for value in packed]
