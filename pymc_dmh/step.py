@@ -278,10 +278,9 @@ class DirectionalMetropolis(ArrayStepShared):
             # A float32 model hands back a rounded copy of the chain's own position.
             if not ((x == chain.x).all() or (x == layout.ravel(layout.unravel(chain.x))).all()):
                 placed = chain.place(x)
-            elif self._restored:
-                placed = chain.is_as_saved() or chain.place(chain.x)
             else:
-                placed = self._version == self._target.version or chain.place(chain.x)
+                is_current = self._version == self._target.version and not self._restored
+                placed = is_current or chain.refresh()
         if not placed:
             self._chain = None
             failure = chain.walker.failure

@@ -27,6 +27,7 @@ MAX_RANK = 32
 # A window's fit is nowhere wider than this many times the variance of its draws.
 MAX_GROWTH = 4.0
 _RIDGE = 1e-9
+_TINY = 8
 # Nanoseconds a move for each parameter and direction: four products with a matrix in the cache.
 _DIRECTION_WORK = 1.0
 # Below this Fisher divergence the diagonal leaves nothing worth a search for directions.
@@ -92,7 +93,9 @@ def fit_metric(
     may_be_dense = kind == "dense" or (kind == "auto" and size <= MAX_AUTO_DENSE_SIZE)
     try:
         rank = size if may_be_dense else MAX_RANK
-        if validate and not (kind == "dense" and len(x) > 2 * size):
+        # So many rows need no confirming, and so small a matrix costs nothing.
+        is_plain = may_be_dense and size <= _TINY and len(x) > _TINY * size
+        if validate and not (is_plain or (kind == "dense" and len(x) > 2 * size)):
             rank = _confirmed_rank(scaled, rank, max_growth, move_work)
         if rank == 0:
             return diagonal_metric(variances)

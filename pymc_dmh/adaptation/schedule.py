@@ -11,9 +11,9 @@ _FIRST_WINDOW_END = 10
 # A window is measured under the metric that it then replaces, and a poor one overstates the need
 # many times over. So the moves per draw start low, and at most double.
 _FIRST_MOVES = 16
-# The step size is updated when the moves have grown by this share, or by this many.
-_UPDATE_SHARE = 1 / 6
-_MAX_UPDATE_MOVES = 500
+# The step size is updated when the moves have grown by this share, within these bounds.
+_UPDATE_SHARE = 0.4
+_LEAST_UPDATE_MOVES, _MAX_UPDATE_MOVES = 4, 500
 
 
 class Schedule:
@@ -43,7 +43,9 @@ class Schedule:
         self.moves = self._held_moves or min(max(round(effort * mixing_time), 1), most)
 
     def plan_update(self, moves_learned_from: int) -> None:
-        wanted = min(1 + int(_UPDATE_SHARE * moves_learned_from), _MAX_UPDATE_MOVES)
+        wanted = min(
+            _LEAST_UPDATE_MOVES + int(_UPDATE_SHARE * moves_learned_from), _MAX_UPDATE_MOVES
+        )
         if wanted >= self.moves:
             # Whole draws, which the loop can then make in one call.
             wanted -= wanted % self.moves

@@ -4,7 +4,6 @@ The values are usable whenever tuning stops, and do not depend on how many draws
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.proposal import Kernel
-from pymc_dmh.kernel.walker import Point, Walker, joined, no_points
+from pymc_dmh.kernel.walker import Point, Walker, no_points
 
 # In the order in which they close a window.
 _LEARNERS: dict[str, type[Learner]] = {
@@ -123,7 +122,7 @@ class Warmup:
         """As many draws as can share a kernel, and at least one."""
         schedule, moves = self.schedule, self.schedule.moves
         count = max(1, min(most, schedule.draws_left, schedule.moves_to_update // moves))
-        drawn = joined(*self._move(walker, np.arange(moves, count * moves + 1, moves)))
+        drawn = self._move(walker, np.arange(moves, count * moves + 1, moves))
         schedule.draws += count
         if any(learner.has_lost_its_way(walker) for learner in self.learners.values()):
             self.schedule, self.unseen = Schedule(self.tuning.options.steps_per_draw), _NO_MOVES
@@ -135,21 +134,21 @@ class Warmup:
             self._open_window()
         return drawn
 
-    def _move(self, walker: Walker, ends: np.ndarray) -> Iterator[Point]:
-        """Yields the points after `ends` moves, and updates the step on the way when it is due."""
+    def _move(self, walker: Walker, ends: np.ndarray) -> Point:
+        """The points after `ends` moves. Only a single draw is ever split by an update."""
         window, schedule = self.tuning.window, self.schedule
         while ends.size:
             count = min(int(ends[-1]), schedule.moves_to_update)
             draws, rows = ends[ends <= count], window.marks(count)
-            marks = np.union1d(draws, rows)
+            marks = np.flatnonzero(np.bincount(np.concatenate([draws, rows])))
             log, points = walker.move(self.kernel, self.metric, count, marks)
             window.add(points.rows(marks.searchsorted(rows)), count)
-            yield points.rows(marks.searchsorted(draws))
             ends = ends[draws.size :] - count
             self.unseen = np.concatenate([self.unseen, log])
             schedule.moves_to_update -= count
             if schedule.moves_to_update == 0:
                 self._update()
+        return points.rows(marks.searchsorted(draws))
 
     def _update(self) -> None:
         step_size = self.tuning.step_size

@@ -52,7 +52,7 @@ class Chain:
         self._searches = options.adapt == "auto"
         self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
         self.effects = EffectsDensity(posterior.effects, opaque.size) if posterior.effects else None
-        self._missed = posterior.missed
+        self._missed, self._conditional = posterior.missed, posterior.conditional
         problem = Problem(
             opaque.size,
             posterior.work,
@@ -99,15 +99,32 @@ class Chain:
         self.walker.place(self.walker.evaluate(x))
         return math.isfinite(self.walker.logp)
 
-    def is_as_saved(self) -> bool:
-        """Whether the density still gives a restored chain's logp. No draw pays for the check."""
-        point = self.walker.evaluate(self.walker.x)
-        self.take_evaluations()
-        # A change of variables rounds a little differently on the way back.
+    def refresh(self) -> bool:
+        """`place` at the chain's own position, since the density may have changed.
+
+        If it has not, the chain stays as it is to the last bit, and no draw pays for the check.
+        """
+        walker, old, x = self.walker, self.walker.point, self.x
+        if self.effects is None or self._conditional:
+            is_finite = self.place(x)
+        else:
+            # The way from x back to y rounds, and is needed only after a change.
+            walker.place(walker.evaluate(walker.x))
+            is_finite = self._is_still(old) or self.place(x)
+        if self._is_still(old):
+            walker.point = old
+            self.take_evaluations()
+        return is_finite
+
+    def _is_still(self, old: Point) -> bool:
+        new = self.walker.point
         tolerance = 1e-12 if self.effects is None else math.sqrt(self.effects.effects.rounding)
-        is_there = np.allclose(self._as_given(point)[0], self.x, tolerance, tolerance)
-        return is_there and math.isclose(
-            point.logp, self.walker.logp, rel_tol=tolerance, abs_tol=1e-9
+        if not math.isclose(new.logp, old.logp, rel_tol=tolerance, abs_tol=tolerance):
+            return False
+        # A black box's gradient also depends on steps that tuning changes.
+        parts = zip(new[1:], old[1:], strict=True) if self.black_box is None else ()
+        return all(
+            np.allclose(a, b, 0, 100 * tolerance * np.abs(b).max(initial=1)) for a, b in parts
         )
 
     def draw(self, tune: bool, most: int = 1) -> Draws:

@@ -12,6 +12,8 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.basic import JITLinker
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
@@ -22,8 +24,8 @@ from pymc_dmh.model.native import WRONG_SIZE, NativeFunction
 compile_lock = threading.RLock()
 
 _OBJECT_MODE = "Numba will use object mode"
-# Nanoseconds that the least call through Python takes.
-_PYTHON_WORK = 50_000
+# Nanoseconds for what no size shows: a call through Python, a `scan`, or linear algebra.
+_HIDDEN_WORK = 50_000
 _PYTENSOR_NOTE = "Apply node that caused the error"
 _FORKED = (
     '{backend} cannot run in a forked process, where it would hang. Pass `mp_ctx="spawn"` or '
@@ -79,7 +81,8 @@ class Compiled:
         # A matrix goes through BLAS, and a vector through several scalar loops.
         entries = sum(v.size * (0.7 if v.ndim > 1 else 5) for v in (*constants, *values))
         work = 50 * len(graph.apply_nodes) + entries + 5 * graph.inputs[0].type.shape[0]
-        return work + (_PYTHON_WORK if self.needs_python else 0)
+        has_loop = any(isinstance(node.op, Scan | Blockwise) for node in graph.apply_nodes)
+        return work + (_HIDDEN_WORK if has_loop or self.needs_python else 0)
 
     @property
     def needs_python(self) -> bool:

@@ -1,6 +1,7 @@
 """`pymc_dmh.sample`: its arguments, checked and handed on."""
 
 import contextlib
+import functools
 import logging
 import os
 from collections.abc import Iterator
@@ -118,8 +119,14 @@ def sample_with(
         steps, bambi_model = _steps_and_bambi_model(step, model)
         if var_names is not None:
             var_names = [var_names] if isinstance(var_names, str) else list(var_names)
-        elif bambi_model is not None:
-            var_names = bambi.default_var_names(bambi_model)
+        finish = None
+        if bambi_model is not None:
+            if not result_options.get("return_inferencedata", True):
+                raise ValueError(
+                    "A Bambi model needs `return_inferencedata`, or its intercept stays centred."
+                )
+            finish = functools.partial(bambi.as_fit_returns, bambi_model, var_names)
+            var_names = bambi.traced_names(bambi_model, var_names)
         stack.enter_context(single_blas_thread)
         setup = set_up(
             steps,
@@ -130,7 +137,7 @@ def sample_with(
             initvals=initvals,
             var_names=var_names,
         )
-        run = Run(setup, bambi_model, folder, drawn_seed)
+        run = Run(setup, finish, folder, drawn_seed)
         executor = choose_executor(setup.runner, chains, cores, client)
         run.sample(executor, draws, rule, progressbar and not quiet)
         return run.result(**result_options)

@@ -2,17 +2,28 @@
 
 from typing import Any
 
+import xarray as xr
 
-def default_var_names(bambi_model: Any) -> list[str]:
-    """All but the likelihood's own parameters, which have a value for each row."""
+
+def traced_names(bambi_model: Any, var_names: list[str] | None) -> list[str]:
+    """Those asked for, and all but the likelihood's parameters, which have a value for each row.
+
+    The intercept cannot be put right without the coefficients.
+    """
     model = bambi_model.backend.model
     per_row = set(bambi_model.family.likelihood.params) & {v.name for v in model.deterministics}
-    return [v.name for v in model.unobserved_RVs if v.name not in per_row]
+    usual = [v.name for v in model.unobserved_RVs if v.name not in per_row]
+    return list(dict.fromkeys([*usual, *(var_names or ())]))
 
 
-def as_fit_returns(bambi_model: Any, idata: Any) -> Any:
+def as_fit_returns(bambi_model: Any, var_names: list[str] | None, idata: Any) -> Any:
     """Among other things, this undoes the centring of the predictors in the intercept."""
     bambi_model.backend.fit = True
-    return bambi_model.backend._clean_results(
-        idata, omit_offsets=True, include_response_params=False
+    idata = bambi_model.backend._clean_results(
+        idata, omit_offsets=var_names is None, include_response_params=False
     )
+    if var_names is not None and isinstance(idata, xr.DataTree):
+        idata["posterior"] = idata["posterior"].to_dataset()[var_names]
+    elif var_names is not None:
+        idata.posterior = idata.posterior[var_names]
+    return idata

@@ -39,6 +39,11 @@ def row_type(point: Point, stats_dtypes: list[dict[str, Any]]) -> np.dtype:
     return np.dtype([(name, kind.newbyteorder("<"), shape) for name, kind, shape in fields])
 
 
+def stacked(parts: list[np.ndarray]) -> np.ndarray:
+    """As bytes, or NumPy would compare the fields of every part."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
 class History:
     """Blocks are only ever appended, so a Ctrl-C cannot leave it in two minds."""
 
@@ -68,4 +73,4 @@ class History:
             if start < len(block.rows) and stop > 0:
                 parts.append(block.rows[max(start, 0) : stop])
             start, stop = start - len(block.rows), stop - len(block.rows)
-        return np.concatenate(parts)
+        return stacked(parts)

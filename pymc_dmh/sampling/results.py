@@ -56,6 +56,8 @@ def packaged(traces: list[NDArray], model: Any, **options: Any) -> Any:
         checks and options["return_inferencedata"] and _looks_well(traces, options["tune"], model)
     )
     options["compute_convergence_checks"] = checks and not skip
+    # Dropping it copies the whole result, even where there is none.
+    options["keep_warning_stat"] |= "warning" not in traces[0].stat_names
     result = _sample_return(run=None, traces=traces, model=model, **options)
     if skip and not options["quiet"]:
         found = convergence.warn_divergences(result) + convergence.warn_treedepth(result)

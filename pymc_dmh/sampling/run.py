@@ -4,12 +4,12 @@ import contextlib
 import logging
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymc.util import get_default_varnames
 
-from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
 from pymc_dmh.sampling.executors import Executor
@@ -25,10 +25,14 @@ _log = logging.getLogger("pymc.dmh")
 
 class Run:
     def __init__(
-        self, setup: Setup, bambi_model: Any, checkpoint: Checkpoint | None, seed: Any
+        self,
+        setup: Setup,
+        finish: Callable[[Any], Any] | None,
+        checkpoint: Checkpoint | None,
+        seed: Any,
     ) -> None:
-        """`seed` is the one that was drawn, if the user gave none."""
-        self._setup, self._bambi_model, self._checkpoint = setup, bambi_model, checkpoint
+        """`finish` reworks PyMC's result. `seed` is the one that was drawn, if the user gave none."""
+        self._setup, self._finish, self._checkpoint = setup, finish, checkpoint
         no_rows = np.empty(0, setup.row_type)
         self._histories = [History(Block(no_rows, first, [], {})) for first in setup.positions]
         self._began = time.perf_counter()
@@ -89,7 +93,7 @@ class Run:
     def _posterior(self) -> dict[str, np.ndarray]:
         """The variables as the user will see them."""
         setup = self._setup
-        if self._bambi_model is not None:
+        if self._finish is not None:
             result = self.result(quiet=True, compute_convergence_checks=False)
             return {name: values.values for name, values in result.posterior.data_vars.items()}
         chains = [
@@ -112,6 +116,4 @@ class Run:
         )
         seconds = time.perf_counter() - self._began
         result = packaged(traces, setup.model, tune=setup.tune, t_sampling=seconds, **options)
-        if self._bambi_model is not None and options["return_inferencedata"]:
-            return bambi.as_fit_returns(self._bambi_model, result)
-        return result
+        return self._finish(result) if self._finish else result

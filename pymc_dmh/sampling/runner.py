@@ -1,5 +1,8 @@
 """One round of one chain: from a position to a block of draws and the next position."""
 
+import contextlib
+import math
+import threading
 import time
 from typing import Any, NamedTuple
 
@@ -7,12 +10,16 @@ import numpy as np
 from pymc.step_methods.compound import flat_statname, flatten_steps
 
 from pymc_dmh.kernel.walker import Halted
-from pymc_dmh.sampling.history import Block, Point, Position
+from pymc_dmh.sampling.history import Block, Point, Position, stacked
 from pymc_dmh.step import DirectionalMetropolis
 
 # A Ctrl-C loses the batch under way, so one is to take about this many seconds.
 _BATCH_SECONDS = 0.1
 _BATCH_GROWTH = 30
+# A batch of tuning that takes fewer seconds is mostly Python. Threads then take turns, because
+# handing the GIL back and forth at every short call costs more than it gains.
+_MOSTLY_PYTHON = 0.008
+_PYTHON_TURN = threading.Lock()
 
 
 class Round(NamedTuple):
@@ -32,6 +39,7 @@ class Runner:
 
     def __init__(self, step: Any, tune: int, row_type: np.dtype) -> None:
         self.step, self._tune, self._row_type = step, tune, row_type
+        self._last_batch_seconds = math.inf
         self._holds: tuple[int, int] | None = None
 
     def run(self, task: Round, halt: np.ndarray) -> Block:
@@ -63,14 +71,16 @@ class Runner:
                 affordable = len(rows) * _BATCH_SECONDS / (time.perf_counter() - began + 1e-9)
                 most = max(1, min(int(affordable), _BATCH_GROWTH * most))
         except Halted:
-            return Block(np.concatenate(parts), None, messages, objects)
+            return Block(stacked(parts), None, messages, objects)
         self._holds = task.chain, done
-        return Block(
-            np.concatenate(parts), Position(done, point, step.sampling_state), messages, objects
-        )
+        return Block(stacked(parts), Position(done, point, step.sampling_state), messages, objects)
 
     def _batch(self, point: Point, most: int) -> np.ndarray:
-        values, stats = self.step._draw(point, most)
+        takes_turns = self.step.tune and self._last_batch_seconds < _MOSTLY_PYTHON
+        with _PYTHON_TURN if takes_turns else contextlib.nullcontext():
+            began = time.perf_counter()
+            values, stats = self.step._draw(point, most)
+            self._last_batch_seconds = time.perf_counter() - began
         rows = np.empty(len(stats["lp"]), self._row_type)
         for name, column in (values | {flat_statname(0, k): v for k, v in stats.items()}).items():
             rows[name] = column

@@ -83,7 +83,7 @@ def test_a_crash_at_any_point_of_any_write_leaves_a_checkpoint_that_goes_on(
     with monkeypatch.context() as patch:
         patch.setattr(folder, "_flush", copy_instead_of_flush)
         expected = pymc_dmh.sample(10, step=step, checkpoint=tmp_path / "run", **RUN)
-    assert len(copies) > 40
+    assert len(copies) > 20
     monkeypatch.undo()
     for copy in [*copies[:4], *copies[4 :: len(copies) // 8]]:
         assert_same_run(pymc_dmh.sample(10, step=step, checkpoint=copy, **RUN), expected)

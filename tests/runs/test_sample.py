@@ -45,6 +45,8 @@ def black_box(function=lambda x: -x @ x / 2):
 def discrete():
     with pm.Model() as model:
         mean = pm.Bernoulli("z", 0.3, shape=3) + pm.Categorical("c", [0.2, 0.3, 0.5])
+        # Its changes leave logp as it is.
+        pm.Bernoulli("coin", 0.5)
         pm.Normal("x", mean + pm.Poisson("n", 2), 1)
     return model
 

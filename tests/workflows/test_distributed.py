@@ -154,6 +154,9 @@ def test_a_multilevel_bambi_model_gives_what_fit_does(client):
     for idata in (remote, pymc_dmh.sample(step=step, **RUN)):
         assert_same_draws(idata, expected)
         assert idata.posterior.attrs["modeling_interface"] == "bambi"
+    alone = pymc_dmh.sample(step=step, var_names=["Intercept"], **RUN).posterior
+    assert list(alone.data_vars) == ["Intercept"]
+    np.testing.assert_array_equal(alone["Intercept"], expected.posterior["Intercept"])
     assert abs(remote.posterior["Intercept"].mean() - 1) < 3 * remote.posterior["Intercept"].std()
 
 
