@@ -40,7 +40,7 @@ class DataWatch:
             new is not old for new, old in zip(values, self._values, strict=True)
         )
         if changed or thorough:
-            sums = [zlib.crc32(value.ravel("K").view(np.uint8)) for value in _dense(values)]
+            sums = [zlib.crc32(value.ravel("K").view(np.uint8).data) for value in _dense(values)]
             changed, self._sums = changed or sums != self._sums, sums
         self._values, self._spots = values, spots
         return changed

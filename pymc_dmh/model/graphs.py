@@ -36,7 +36,8 @@ class ModelGraph:
         self.expressions = model.replace_rvs_by_values(outputs)
         if any(hasattr(v.type, "dims") for v in (*model.basic_RVs, *model.potentials)):
             copied = FunctionGraph(outputs=self.expressions, copy_inputs=False)
-            self.expressions = list(rewrite_graph(copied, ["lower_xtensor"]).outputs)
+            rewrite_graph(copied, ["lower_xtensor"], clone=False)
+            self.expressions = list(copied.outputs)
         found = iter(self.expressions)
         self.parameters = {rv: [next(found) for _ in own] for rv, own in given.items()}
         # Each free variable, after its transform is undone.

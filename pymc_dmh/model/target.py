@@ -202,7 +202,8 @@ class Target:
     def repeatability(self) -> float:
         """The relative error within which another machine or release gives the same logp."""
         is_single = any(variable.dtype == "float32" for variable in self._variables)
-        return 1e-4 if is_single else 1e-6 if self.needs_python else 1e-10
+        # PyMC 5 takes the logarithm of a constant in single precision.
+        return 1e-4 if is_single else 1e-6 if self.needs_python else 1e-7
 
     @property
     def needs_python(self) -> bool:

@@ -1,5 +1,7 @@
 """What a chain has drawn, and where it stands."""
 
+import bisect
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,10 +50,11 @@ class History:
     """Blocks are only ever appended, so a Ctrl-C cannot leave it in two minds."""
 
     def __init__(self, first: Block) -> None:
-        self.blocks = [first]
+        self.blocks, self.messages = [first], list(first.messages)
         self.first_position: Any = first.position
 
     def add(self, block: Block) -> None:
+        self.messages += block.messages
         self.blocks.append(block)
         if block.position is not None and (previous := self.blocks[-2]).position is not None:
             # A state can be large, and only the last is needed.
@@ -62,15 +65,19 @@ class History:
         """The last from which the chain can go on."""
         return next(b.position for b in reversed(self.blocks) if b.position is not None)
 
-    @property
-    def messages(self) -> list[str]:
-        return [message for block in self.blocks for message in block.messages]
-
     def rows(self, start: int, stop: int) -> np.ndarray:
-        """As many of those draws as there are."""
-        parts = [self.blocks[0].rows[:0]]
-        for block in self.blocks:
-            if start < len(block.rows) and stop > 0:
-                parts.append(block.rows[max(start, 0) : stop])
-            start, stop = start - len(block.rows), stop - len(block.rows)
+        """As many of those draws as there are, in time that does not grow with the earlier ones."""
+        first = bisect.bisect(self.blocks, start, key=_end_of)
+        parts, offset = (
+            [self.blocks[0].rows[:0]],
+            int(_end_of(self.blocks[first - 1])) if first else 0,
+        )
+        for block in self.blocks[first:]:
+            parts.append(block.rows[max(start - offset, 0) : max(stop - offset, 0)])
+            offset += len(block.rows)
         return stacked(parts)
+
+
+def _end_of(block: Block) -> float:
+    """Only the last block can have been cut off."""
+    return math.inf if block.position is None else block.position.done

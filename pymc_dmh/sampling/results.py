@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pymc.backends.base import _choose_chains
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import _sample_return
 from pymc.stats import convergence
@@ -66,11 +67,12 @@ def packaged(traces: list[NDArray], model: Any, **options: Any) -> Any:
 
 
 def _looks_well(traces: list[NDArray], tune: int, model: Any) -> bool:
-    lengths = {len(trace) - tune for trace in traces}
-    if len(traces) < _USUAL_CHAINS or len(lengths) > 1 or min(lengths) < _USUAL_DRAWS:
+    # After Ctrl-C they differ in length, and PyMC keeps only these.
+    traces, length = _choose_chains(traces, tune)
+    if len(traces) < _USUAL_CHAINS or length - tune < _USUAL_DRAWS:
         return False
     for name in (rv.name for rv in model.free_RVs if rv.name in traces[0].samples):
-        draws = np.array([trace.samples[name][tune:] for trace in traces])
+        draws = np.array([trace.samples[name][tune:length] for trace in traces])
         for index in np.ndindex(draws.shape[2:]):
             ess, rhat = ess_and_rhat(draws[(..., *index)], tails=False)
             if not (rhat <= MAX_RHAT and ess >= _USUAL_ESS_PER_CHAIN * len(traces)):

@@ -31,7 +31,7 @@ class Run:
         checkpoint: Checkpoint | None,
         seed: Any,
     ) -> None:
-        """`finish` reworks PyMC's result. `seed` is the one that was drawn, if the user gave none."""
+        """`finish` reworks PyMC's result. `seed` is the one drawn if the user gave none."""
         self._setup, self._finish, self._checkpoint = setup, finish, checkpoint
         no_rows = np.empty(0, setup.row_type)
         self._histories = [History(Block(no_rows, first, [], {})) for first in setup.positions]

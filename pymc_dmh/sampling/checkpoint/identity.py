@@ -56,7 +56,7 @@ def difference(
         done, point, _ = history.position
         for stored_logp in history.rows(done - 1, done)[flat_statname(0, "lp")]:
             logp = target.logp_at(target.layout.ravel(point))
-            if not math.isclose(logp, stored_logp, rel_tol=tolerance, abs_tol=1000 * tolerance):
+            if not math.isclose(logp, stored_logp, rel_tol=tolerance, abs_tol=10 * tolerance):
                 return "model"
     return None
 
@@ -70,7 +70,7 @@ def _agree(stored: Any, current: Any, tolerance: float) -> bool:
         return alike and all(_agree(*pair, tolerance) for pair in zip(stored, current, strict=True))
     if isinstance(stored, np.ndarray):
         alike = isinstance(current, np.ndarray) and stored.shape == current.shape
-        return alike and np.allclose(stored, current, tolerance, tolerance, equal_nan=True)
+        return alike and np.allclose(stored, current, tolerance, 10 * tolerance, equal_nan=True)
     return bool(stored == current)
 
 
@@ -78,10 +78,10 @@ def _options(options: Any) -> dict[str, Any]:
     return {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
 
 
-def _generator(state: Any) -> str:
+def _generator(state: Any) -> dict[str, Any]:
     while hasattr(state, "methods"):
         state = state.methods[0]
-    return repr(np.asarray(state.rng.bit_generator_state["state"]).item())
+    return state.rng.bit_generator_state["state"]
 
 
 def _data_digest(model: Any) -> str:
@@ -96,5 +96,5 @@ def _data_digest(model: Any) -> str:
             continue
         is_data = variable in observed or variable in model.data_vars
         if isinstance(value, np.ndarray) and (value.size >= _LEAST_DATA or is_data):
-            digests.add(hashlib.sha256(np.ascontiguousarray(value, dtype="<f8")).hexdigest())
+            digests.add(hashlib.sha256(np.ascontiguousarray(value, dtype="<f8").data).hexdigest())
     return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
