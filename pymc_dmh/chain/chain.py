@@ -36,6 +36,7 @@ class Posterior(NamedTuple):
     # The names of variables that look like effects and are not among them.
     missed: Sequence[str] = ()
     prior_draw: Callable[[int], np.ndarray] | None = None
+    calls_python: bool = False
 
 
 class Draws(NamedTuple):
@@ -52,6 +53,7 @@ class Chain:
         self._searches = options.adapt == "auto"
         self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
         self.effects = EffectsDensity(posterior.effects, opaque.size) if posterior.effects else None
+        self._calls_python = posterior.calls_python
         self._missed, self._conditional = posterior.missed, posterior.conditional
         problem = Problem(
             opaque.size,
@@ -85,7 +87,7 @@ class Chain:
                 if not (self._searches and find_finite(walker)):
                     return False
         # Python code can draw random numbers that the graph does not show.
-        if walker.density.pointer is None:
+        if self._calls_python:
             again = walker.evaluate(walker.x).logp
             if not math.isclose(again, walker.logp, rel_tol=1e-6, abs_tol=_TOLERATED_NOISE):
                 raise ValueError(messages.noisy_function(walker.logp, again))

@@ -181,4 +181,7 @@ class _PythonFunction:
                 raise ValueError(WRONG_SIZE)
             out[:] = vector
             return float(value)
+        # It also hangs its graph on the error, which then cannot be pickled.
+        for name in ("__thunk_trace__", "__op_instance__", "__applynode_index__"):
+            vars(original).pop(name, None)
         raise original

@@ -182,6 +182,7 @@ class Target:
             self.findings.missed if self.findings else (),
             # A chain with effects moves in other coordinates, and scatters well enough in those.
             None if self._prior else self._prior_draws,
+            self.needs_python,
         )
 
     @property

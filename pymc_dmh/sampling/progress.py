@@ -90,6 +90,8 @@ class _Terminal:
         self._live.update(table, refresh=True)
         if last:
             self._live.stop()
+            # In a file, Rich leaves the last line open.
+            self._live.console.line(int(not self._live.console.is_terminal))
 
 
 class _Notebook:

@@ -63,7 +63,9 @@ def test_only_some_variables_pass_through_the_box(caplog):
     with pm.Model():
         pm.Normal("b", simulator(pm.Normal("a")), 1, shape=2)
         pm.Gamma("s", 3, 2)
-        idata = sample(DirectionalMetropolis(), cores=2, discard_tuned_samples=False)
+        # As a block of effects, b would have no need of the box's gradient.
+        step = DirectionalMetropolis(reparameterize=False)
+        idata = sample(step, cores=2, discard_tuned_samples=False)
     draws = np.dstack([idata.posterior["a"], idata.posterior["b"]])
     assert_gaussian(draws, 0, np.outer([1, 2, 2], [1, 2, 2]) + np.diag([0, 1, 1]))
     assert_follows(idata.posterior["s"], stats.gamma(3, scale=0.5))
@@ -120,9 +122,10 @@ def test_once_starts_disagree_the_prior_leads_to_the_main_mode():
     """Around the start are only minor modes, of unlike masses."""
 
     def logp(x):
-        return np.max([0, -30, 60] - ((x[0] - np.array([0, 0.8, -3.5])) / 0.05) ** 2 / 2)
+        centres = np.append(-3.5, np.linspace(-0.6, 1.4, 9))
+        return np.max(np.append(60, -15.0 * np.arange(9)) - ((x[0] - centres) / 0.02) ** 2 / 2)
 
     with pm.Model():
         pm.Potential("modes", BlackBox(logp)(pm.Normal("x", -3, 1, shape=1, initval=[0.4])))
         draws = sample(DirectionalMetropolis(), chains=4, draws=300, tune=100).posterior["x"]
-    assert_each_follows(draws, [stats.norm((-3.5 * 400 - 3) / 401, 401**-0.5)])
+    assert_each_follows(draws, [stats.norm((-3.5 * 2500 - 3) / 2501, 2501**-0.5)])
