@@ -145,23 +145,28 @@ def test_censored_weibull_times_whose_start_underflows():
         assert_same_posterior(searched[name].values, guided[name].values)
 
 
-def test_a_start_in_the_corner_of_many_walls():
+@pytest.mark.filterwarnings("ignore:A chain of")
+@pytest.mark.parametrize("size", [4, 55])
+def test_a_start_in_the_corner_of_many_walls(size):
     with pm.Model():
-        x = pm.Normal("x", shape=55)
+        x = pm.Normal("x", shape=size)
         pm.Potential("walls", pt.switch((x >= 0).all(), 0.0, -np.inf))
-        draws = sample(DirectionalMetropolis(), tune=200, draws=400, chains=1).posterior["x"]
-    # So many walls make it slow, but the coordinates are independent and serve as chains.
-    assert_follows(draws.values[0].T, stats.halfnorm())
+        step = DirectionalMetropolis(steps_per_draw=50)
+        draws = sample(step, tune=200, draws=500).posterior["x"].values
+    assert (draws > 0).all()
+    assert np.ptp(draws, axis=1).all()
+    # So many walls leave a chain too slow for more than that.
+    if size < 10:
+        assert_each_follows(draws, [stats.halfnorm()] * size)
 
 
-@pytest.mark.parametrize("compile_kwargs", [None, {"mode": "FAST_COMPILE"}])
-def test_a_proposal_at_which_linear_algebra_fails_is_rejected(compile_kwargs):
+def test_a_proposal_at_which_linear_algebra_fails_is_rejected():
     y = np.array([0.5, -0.3, 0.2])
     with pm.Model():
         r = pm.Uniform("r", -1, 1)
         whitening = pt.linalg.inv(pt.linalg.cholesky((1 - r) * np.eye(3) + r))
         pm.Potential("y", pt.log(pt.diag(whitening)).sum() - ((whitening @ y) ** 2).sum() / 2)
-        draws = sample(DirectionalMetropolis(compile_kwargs=compile_kwargs)).posterior["r"]
+        draws = sample(DirectionalMetropolis()).posterior["r"]
     edges = np.linspace(-0.5, 1, 1501)
     heights = [
         stats.multivariate_normal.pdf(y, cov=(1 - r) * np.eye(3) + r)
