@@ -64,13 +64,16 @@ def fit(rows: int, sampler: str, **kwargs: int) -> tuple[measure.Score, float]:
     return score, added[0] / (rows * 20 * 8)
 
 
-def report_fits(largest: int, draws: int) -> None:
+def report_fits(largest: int, draws: int, limit: float) -> None:
     rows = []
     for count, sampler in [(largest // 10, WHOLE_RUN), (largest, WHOLE_RUN), (largest, DEFAULT)]:
-        measure.in_new_process(fit, 1000, sampler, draws=10, tune=10)
-        score, copies = measure.in_new_process(
-            fit, count, sampler, draws=draws, tune=draws, chains=2
-        )
+        measure.in_new_process(fit, 1000, sampler, draws=10, tune=10, chains=2)
+        run = {"draws": draws, "tune": draws, "chains": 2, "limit": limit}
+        try:
+            score, copies = measure.in_new_process(fit, count, sampler, **run)
+        except TimeoutError:
+            rows.append([f"{count:,} × 20", sampler, "timed out", f"over {limit:g}", "", "", ""])
+            continue
         found = (score.seconds, score.ess, score.ess / score.seconds, copies)
         rows.append([f"{count:,} × 20", sampler, f"{score.rhat:.3f}", *map(figure, found)])
     header = ["Logistic", "Sampler", "R-hat", "Seconds", "ESS", "ESS per second", "Memory, in X"]
@@ -82,11 +85,12 @@ def main() -> None:
     parser.add_argument("--models", type=int, default=len(MODELS), help="how many to time moves on")
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the whole fit; 0 for none")
     parser.add_argument("--draws", type=int, default=300, help="and as many for tuning")
+    parser.add_argument("--limit", type=float, default=900, help="seconds for a whole fit")
     args = parser.parse_args()
     measure.require_nutpie()
     measure.silence_pymc()
     if args.rows:
-        report_fits(args.rows, args.draws)
+        report_fits(args.rows, args.draws, args.limit)
     report_moves(list(MODELS)[: args.models])
 
 

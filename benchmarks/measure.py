@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.sampling.convergence import ess_and_rhat
 
 MAX_RHAT = 1.01
 OURS, WHOLE_RUN, DEFAULT, LOW_RANK = "DMH", "pymc_dmh.sample", "nutpie", "nutpie low-rank"
@@ -108,12 +109,20 @@ def timed_sample(model: pm.Model, sampler: str, seed: int, **kwargs: Any) -> tup
     return idata, time.perf_counter() - began
 
 
+def _worst_components(draws: np.ndarray, count: int = 15) -> np.ndarray:
+    """ArviZ does the scoring, but takes longer than a run on hundreds. Ours only picks for it."""
+    if draws.shape[-1] <= 2 * count:
+        return draws
+    ess, rhat = np.array([ess_and_rhat(draws[..., k]) for k in range(draws.shape[-1])]).T
+    return draws[..., np.union1d(np.argsort(ess)[:count], np.argsort(-rhat)[:count])]
+
+
 def score(idata: Any, seconds: float, model: pm.Model) -> Score:
     stats, gradients = idata.sample_stats, math.nan
     if "n_steps" in stats and hasattr(idata, "warmup_sample_stats"):
         gradients = float(stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum())
     flagged = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    draws = as_matrix(idata, model)
+    draws = _worst_components(as_matrix(idata, model))
     ess = least_ess(draws)
     rhat = float(az.rhat(az.convert_to_dataset({"x": draws}))["x"].max()) if ess else math.inf
     scales = [
@@ -160,16 +169,16 @@ def warm_scores(
 ) -> list[Score]:
     """A peer gets no further seed after a slow run, or one that is not done in `limit`."""
     is_ours, scores = sampler in (OURS, WHOLE_RUN), []
-    in_new_process(run, build, sampler, 0, draws=4, tune=1, chains=2, scored=False)
+    in_new_process(run, build, sampler, 0, draws=10, tune=10, chains=2, scored=False)
     with contextlib.suppress(TimeoutError):
         for seed in range(1, seeds + 1):
             scores.append(
                 in_new_process(run, build, sampler, seed, limit=None if is_ours else limit)
             )
-            if not is_ours and scores[-1].seconds > limit / 4:
+            if not is_ours and scores[-1].seconds > limit / 3:
                 break
     runs = [
-        f"ESS {s.ess:.0f} in {s.seconds:.1f} s, R-hat {s.rhat:.3f}, {s.flagged} flagged"
+        f"ESS {s.ess:.0f} in {s.seconds:.1f} s, R-hat {s.rhat:.3f}, {s.flagged} flagged, {s.gradients:.0f} gradients"
         for s in scores
     ]
     print(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}", file=sys.stderr, flush=True)

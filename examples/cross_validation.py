@@ -9,8 +9,8 @@ from scipy.special import log_expit, logsumexp
 
 import pymc_dmh
 
-ROWS, PREDICTORS = 200, 20
-PRIOR_SCALES = (0.03, 0.3, 10.0)
+ROWS, PREDICTORS = 300, 30
+PRIOR_SCALES = (0.05, 0.5, 10.0)
 
 
 def main() -> None:
@@ -19,7 +19,7 @@ def main() -> None:
     folds = parser.parse_args().folds
     rng = np.random.default_rng(0)
     design = rng.normal(size=(ROWS, PREDICTORS))
-    outcome = 1.0 * (rng.logistic(size=ROWS) < design @ rng.normal(0, 0.3, PREDICTORS))
+    outcome = 1.0 * (rng.logistic(size=ROWS) < design @ rng.normal(0, 0.5, PREDICTORS))
 
     with pm.Model():
         beta = pm.Normal("beta", 0, pm.Data("scale", 1.0), shape=PREDICTORS)

@@ -126,7 +126,8 @@ class Chain:
         # A black box's gradient also depends on steps that tuning changes.
         parts = zip(new[1:], old[1:], strict=True) if self.black_box is None else ()
         return all(
-            np.allclose(a, b, 0, 100 * tolerance * np.abs(b).max(initial=1)) for a, b in parts
+            a.shape == b.shape and np.allclose(a, b, 0, 100 * tolerance * np.abs(b).max(initial=1))
+            for a, b in parts
         )
 
     def draw(self, tune: bool, most: int = 1) -> Draws:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
+from pytensor.gradient import DisconnectedType, NullTypeGradError
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors, applys_between
 
@@ -31,6 +31,7 @@ def differentiate(logp: Any, variables: Sequence[Any], layout: Layout, option: s
         if slope is None:
             missing.append(variable)
             opaque[place] = True
+        if slope is None or isinstance(slope.type, DisconnectedType):
             slope = pt.zeros(place.stop - place.start)
         slopes.append(slope)
     obstacle = None
@@ -50,7 +51,11 @@ def gradients_or_none(logp: Any, variables: Sequence[Any]) -> list[Any]:
     """The gradient for each variable, or None where there is none."""
     try:
         found: Any = pytensor.grad(
-            logp, list(variables), disconnected_inputs="ignore", null_gradients="return"
+            logp,
+            list(variables),
+            disconnected_inputs="ignore",
+            null_gradients="return",
+            return_disconnected="disconnected",
         )
     except (NotImplementedError, NullTypeGradError):
         if len(variables) == 1:

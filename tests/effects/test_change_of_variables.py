@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
@@ -59,7 +60,7 @@ def test_logp_and_gradient_equal_autodiff_of_the_formula():
     u = (quadratic.centre + pt.linalg.solve(root.T, shift + y[order]))[np.argsort(order)]
     x = pt.concatenate([u[:1], log_tau[None], u[0] + u[1:]])
     values = dict(zip(model.value_vars, (x[0], x[1], x[2:]), strict=True))
-    logp = pytensor.clone_replace(model.logp(), values, rebuild_strict=False)
+    logp = clone_replace(model.logp(), values, rebuild_strict=False)
     jacobian = pt.stack([pytensor.grad(x[k], y) for k in range(10)])
     formula = pytensor.function(
         [y], [x, logp, jacobian, pytensor.grad(logp, y)], mode="FAST_COMPILE"

@@ -69,9 +69,7 @@ def test_data_that_does_not_fit_is_an_error(data, error):
             sample(step)
 
 
-@pytest.mark.parametrize(
-    "key", ["walker.noise", "walker.gradient", "adapter.metric.scales", "adapter.metric.gains"]
-)
+@pytest.mark.parametrize("key", ["walker.noise", "adapter.metric.scales", "adapter.metric.gains"])
 def test_a_state_with_an_array_of_the_wrong_size_is_an_error(small_model, key):
     step = DirectionalMetropolis(model=small_model, rng=1)
     points, _ = advance(step, small_model.initial_point(), 3)

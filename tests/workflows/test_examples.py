@@ -69,7 +69,7 @@ def test_multilevel(run_example):
 def test_cross_validation(run_example):
     scales, scores, _ = numbers(run_example("cross_validation.py", "--folds", "3"), "scale").T
     # The coefficients were drawn with this scale.
-    assert scales[scores.argmax()] == 0.3
+    assert scales[scores.argmax()] == 0.5
 
 
 def test_paper(run_example, tmp_path):
