@@ -178,7 +178,8 @@ def warm_scores(
             if not is_ours and scores[-1].seconds > limit / 3:
                 break
     runs = [
-        f"ESS {s.ess:.0f} in {s.seconds:.1f} s, R-hat {s.rhat:.3f}, {s.flagged} flagged, {s.gradients:.0f} gradients"
+        f"ESS {s.ess:.0f} in {s.seconds:.1f} s and {s.gradients:.0f} gradients, "
+        f"R-hat {s.rhat:.3f}, {s.flagged} flagged"
         for s in scores
     ]
     print(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}", file=sys.stderr, flush=True)
