@@ -57,7 +57,13 @@ def ode_run(
     with build() as model:
         tune = None if step == "DMH" else draws
         idata = pm.sample(
-            draws, tune=tune, step=STEPS[step](), chains=4, random_seed=seed, progressbar=False
+            draws,
+            tune=tune,
+            step=STEPS[step](),
+            chains=4,
+            cores=2,
+            random_seed=seed,
+            progressbar=False,
         )
     return idata, model, odes.calls.value - before
 

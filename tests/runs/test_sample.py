@@ -165,7 +165,11 @@ def test_refits_keep_nothing():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("build", [regression, black_box])
-def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch):
+def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch, request):
+    # A job in the background starts with the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+
     def press_once_tuned(progress, draws, last=False):
         if not last and min(history.position.done for history in progress._histories) > 200:
             signal.raise_signal(signal.SIGINT)
