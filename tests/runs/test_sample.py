@@ -181,12 +181,11 @@ def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch, request):
             patch.setattr("pymc_dmh.sampling.progress.Progress.show", press_once_tuned)
             cut = pymc_dmh.sample(**run | {"draws": 10**8}).posterior
         whole = pymc_dmh.sample(**run | {"draws": 110}).posterior
-    xr.testing.assert_equal(
-        *(
-            xr.Dataset(p.data_vars).isel(draw=slice(110))
-            for p in (cut, whole.sel(chain=cut["chain"]))
-        )
-    )
+    # As in pm.sample, a chain that lags far behind is dropped.
+    name = "beta" if build is regression else "x"
+    found, expected = ({c[:110].tobytes() for c in p[name].values} for p in (cut, whole))
+    assert found <= expected
+    assert len(found) == cut.sizes["chain"]
 
 
 class SolverFailed(Exception):
