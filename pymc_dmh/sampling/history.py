@@ -67,7 +67,7 @@ class History:
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         """As many of those draws as there are, in time that does not grow with the earlier ones."""
-        first = bisect.bisect(self.blocks, start, key=_end_of)
+        first = bisect.bisect(self.blocks, float(start), key=_end_of)
         parts, offset = (
             [self.blocks[0].rows[:0]],
             int(_end_of(self.blocks[first - 1])) if first else 0,
