@@ -46,9 +46,10 @@ _EVERY_CHAIN = {
     "walker.gradient": "walker.point.gradient",
     "walker.extras": "walker.point.extras",
     "walker.noise": "walker.noise",
+    "walker.level": "walker.level",
     "walker.stayed_for": "walker.stayed_for",
-    "watch.moves": "watch.moves",
-    "watch.accepted": "watch.accepted",
+    "watch.moves": "tally.moves",
+    "watch.accepted": "tally.accepted",
     "frozen": "frozen",
     "reported_gradient": "reported_gradient",
     "reported_failure": "reported_failure",
@@ -118,7 +119,7 @@ def _paths(chain: Chain) -> dict[str, str]:
 
 def _from_format_1(old: Values) -> Values:
     """Format 2 keeps every key of format 1, with its meaning, and adds these."""
-    new: Values = {"walker.extras": np.empty(0)}
+    new: Values = {"walker.extras": np.empty(0), "walker.level": 0.0}
     new |= {"reported_failure": False, "reported_sticking": False}
     if "adapter.draws" in old:
         new |= {

@@ -19,9 +19,8 @@ from rich.table import Column
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
-from pymc_dmh.chain.chain import Chain
-from pymc_dmh.kernel.effects.density import EffectsDensity
-from pymc_dmh.kernel.walker import preload
+from pymc_dmh.chain.chain import Chain, Draws, load_code
+from pymc_dmh.chain.statistics import STATISTICS
 from pymc_dmh.model.layout import Layout
 from pymc_dmh.model.target import Target
 from pymc_dmh.model.variables import (
@@ -34,6 +33,7 @@ from pymc_dmh.model.variables import (
 # A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
 _log = logging.getLogger("pymc.dmh")
 
+_STATISTIC_NAMES = STATISTICS.names or ()
 _PROGRESS_COLUMNS = {
     "acceptance_rate": ("Acceptance", "0.2f"),
     "scale": ("Scale", "0.3g"),
@@ -87,14 +87,8 @@ class DirectionalMetropolis(ArrayStepShared):
     name = "directional_metropolis"
     default_blocked = True
     stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012  PyMC declares it so.
-        "acceptance_rate": (np.float64, []),
-        "lp": (np.float64, []),
-        "scale": (np.float64, []),
-        "drift": (np.float64, []),
-        "stretch": (np.float64, []),
-        "diverging": (bool, []),
-        "n_steps": (np.int64, []),
-        "n_moves": (np.int64, []),
+        name: (bool if kind is np.bool_ else kind, [])
+        for name, kind in ((name, STATISTICS[name].type) for name in _STATISTIC_NAMES)
     }
     _state_class = state.DirectionalMetropolisState
 
@@ -180,11 +174,8 @@ class DirectionalMetropolis(ArrayStepShared):
         gradient, kwargs = self._options.gradient, self._compile_kwargs
         target = Target(self._model, self.vars, self._shapes, gradient, reparameterize, kwargs)
         self.shared = target.others
-        # Here, so that forked chains inherit the code and need not each load it.
         if target.pointer is not None:
-            preload(target)
-            if (effects := target.posterior.effects) is not None:
-                preload(EffectsDensity(effects, target.layout.size))
+            load_code(target.posterior)
         blas_libraries()
         return target
 
@@ -230,9 +221,9 @@ class DirectionalMetropolis(ArrayStepShared):
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         self._follow(point, thorough=self._chain is None or self._restored)
-        values, stats = self._draw(point, 1)
-        moved = {name: rows[0, ...] for name, rows in values.items()}
-        return {**point, **moved}, [{name: column.item() for name, column in stats.items()}]
+        x, stats, _ = self._draw(point, 1)
+        moved = self._target.layout.unravel(x[0])
+        return {**point, **moved}, [dict(zip(_STATISTIC_NAMES, stats.item(0), strict=True))]
 
     def _follow(self, point: PointType, thorough: bool) -> None:
         """Bring the target up to date with the data, and `point`'s shapes and other variables."""
@@ -241,8 +232,8 @@ class DirectionalMetropolis(ArrayStepShared):
             self._chain = None
         self._target.condition_on(point, thorough)
 
-    def _draw(self, point: PointType, most: int) -> tuple[PointType, dict[str, np.ndarray]]:
-        """Rows of up to `most` draws, with the target as `_follow` left it."""
+    def _draw(self, point: PointType, most: int) -> Draws:
+        """Up to `most` draws, with the target as `_follow` left it."""
         try:
             with single_blas_thread:
                 draws = self._chain_at(point).draw(self.tune, most)
@@ -253,7 +244,7 @@ class DirectionalMetropolis(ArrayStepShared):
             raise
         for message in draws.messages:
             self._report(message)
-        return self._target.layout.unravel(draws.x), draws.stats
+        return draws
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, StatsType]:
         """`step` for a flat vector in `vars` order, with the other variables in `shared`."""
@@ -264,19 +255,18 @@ class DirectionalMetropolis(ArrayStepShared):
 
     def _chain_at(self, point: PointType) -> Chain:
         """The chain, with its logp and gradient brought up to date with `point` and the target."""
-        layout, chain = self._target.layout, self._chain
+        layout, chain = self._target.layout, self._chain or self._new_chain()
+        chain.walker.halt = self._halt
         # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
         x = layout.ravel(point)
-        if chain is None:
-            chain = self._new_chain()
-            chain.walker.halt = self._halt
+        if self._chain is None:
             placed = chain.start(x)
         else:
-            chain.walker.halt = self._halt
             if chain.walker.rng is not self.rng:
                 chain.walker.use_generator(self.rng)
             # A float32 model hands back a rounded copy of the chain's own position.
-            if not ((x == chain.x).all() or (x == layout.ravel(layout.unravel(chain.x))).all()):
+            own = chain.x
+            if x.tobytes() != own.tobytes() and (x != layout.ravel(layout.unravel(own))).any():
                 placed = chain.place(x)
             else:
                 is_current = self._version == self._target.version and not self._restored

@@ -13,7 +13,7 @@ from pymc_dmh.adaptation.metric_fit import (
 )
 from pymc_dmh.adaptation.start.search import Found
 from pymc_dmh.kernel.metric import whiten_gradients
-from pymc_dmh.kernel.walker import Point, Walker
+from pymc_dmh.kernel.walker import Walker
 
 # Nanoseconds that any fit may take: enough for a dense one of some 60 parameters.
 _FREE_WORK = 5e6
@@ -33,8 +33,8 @@ class MetricChoice(Learner):
         if kind:
             self.tuning.metric = found.metric
         if kind not in ("auto", "dense"):
-            self._fit(found.points)
-        self._learn_gradients(found.points)
+            self._fit(Sample.of(found.points))
+        self._learn_gradients(Sample.of(found.points))
 
     def rows_wanted(self, moves: int) -> int:
         """Enough for a dense fit where one may be made, and otherwise few."""
@@ -48,9 +48,9 @@ class MetricChoice(Learner):
         tuning = self.tuning
         if not tuning.problem.guessed_share:
             self.credit += self._earned_by(len(tuning.window.points.x) * tuning.window.stride)
-            points = tuning.points
-            self._fit(points)
-            self._learn_gradients(points)
+            sample = Sample.of(tuning.earlier, tuning.window.points)
+            self._fit(sample)
+            self._learn_gradients(sample)
 
     def _earned_by(self, moves: int) -> float:
         return _SHARE_OF_WORK * moves * self.tuning.problem.move_work
@@ -60,21 +60,22 @@ class MetricChoice(Learner):
         rows = range(1, most + 1)
         return bisect.bisect(rows, credit + _FREE_WORK, key=lambda count: fit_work(count, size))
 
-    def _fit(self, points: Point) -> None:
-        tuning, sample = self.tuning, Sample.of(points)
+    def _fit(self, sample: Sample) -> None:
+        tuning, count = self.tuning, len(sample.positions)
         kind, metric, step_size = tuning.options.learned_metric, tuning.metric, tuning.step_size
         if kind is None:
             step_size.variance = fit_variance(sample, metric, step_size.variance, MAX_GROWTH)
         elif kind != "auto":
             tuning.metric = fit_metric(sample, kind, metric, MAX_GROWTH)
         else:
-            rows = self._rows_paid_by(self.credit, len(points.x))
+            rows = self._rows_paid_by(self.credit, count)
             rank = len(metric.cholesky) or metric.gains.size
             # Too few rows would lose directions that are known. Then the credit is saved up.
-            if rows >= min(len(points.x), 2 * rank):
+            if rows >= min(count, 2 * rank):
                 work = tuning.problem.move_work
                 tuning.metric = fit_metric(sample, kind, metric, MAX_GROWTH, rows, work)
                 self.credit = max(0.0, self.credit - fit_work(rows, tuning.problem.size))
 
-    def _learn_gradients(self, points: Point) -> None:
-        self.tuning.step_size.learn_gradients(whiten_gradients(self.tuning.metric, points.gradient))
+    def _learn_gradients(self, sample: Sample) -> None:
+        tuning = self.tuning
+        tuning.step_size.learn_gradients(whiten_gradients(tuning.metric, sample.gradients))

@@ -41,13 +41,23 @@ class Sample(NamedTuple):
     gradients: np.ndarray
 
     @classmethod
-    def of(cls, points: Point) -> "Sample":
-        return cls(points.x, points.gradient)
+    def of(cls, *parts: Point) -> "Sample":
+        return cls(np.vstack([p.x for p in parts]), np.vstack([p.gradient for p in parts]))
 
-    def centred(self, rows: slice = slice(None)) -> "Sample":
-        # The first row comes off first, so that a constant column is exactly zero.
-        shifted = (part[rows] - part[rows][0] for part in self)
-        return Sample(*(part - part.mean(axis=0) for part in shifted))
+    def centred(self, rows: slice | np.ndarray = slice(None)) -> "Sample":
+        return Sample(*(_centred(part[rows]) for part in self))
+
+
+def _centred(rows: np.ndarray) -> np.ndarray:
+    # The first row comes off first, so that a constant column is exactly zero.
+    shifted = rows - rows[0]
+    shifted -= shifted.mean(axis=0)
+    return shifted
+
+
+def _mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of each column, with no array the size of the sample."""
+    return np.einsum("ij,ij->j", first, second) / len(first)
 
 
 def _span(rows: int) -> int:
@@ -76,26 +86,27 @@ def fit_metric(
     draws confirm, and that repay their cost beside the `move_work` of the rest of a move.
     """
     x, gradient = sample.centred()
-    size = x.shape[1]
-    variances = _balance(np.mean(x**2, axis=0), np.mean(gradient**2, axis=0), max_growth)
+    count, size = x.shape
+    spread, steepness = _mean_product(x, x), _mean_product(gradient, gradient)
+    variances = _balance(spread, steepness, max_growth)
     known = np.isfinite(variances) & (variances > 0)
     if not known.any():
         return previous
     variances = np.where(known, variances, previous.scales**2)
-    scaled = Sample(x / np.sqrt(variances), gradient * np.sqrt(variances))
-    divergence = np.sum((scaled.positions + scaled.gradients) ** 2) / np.sum(scaled.positions**2)
+    misfit = spread / variances + 2 * _mean_product(x, gradient) + steepness * variances
+    divergence = misfit.sum() / np.sum(spread / variances)
     if kind == "diag" or size == 1 or not _NEGLIGIBLE < divergence * size < np.inf:
         return diagonal_metric(variances)
 
     if rows is not None and rows < len(x):
-        chosen = np.linspace(0, len(x) - 1, max(rows, 1)).astype(int)
-        scaled = Sample(*(part[chosen] for part in scaled)).centred()
+        x, gradient = sample.centred(np.linspace(0, len(x) - 1, max(rows, 1)).astype(int))
+    scaled = Sample(x / np.sqrt(variances), gradient * np.sqrt(variances))
     may_be_dense = kind == "dense" or (kind == "auto" and size <= MAX_AUTO_DENSE_SIZE)
     try:
         rank = size if may_be_dense else MAX_RANK
         # So many rows need no confirming, and so small a matrix costs nothing.
-        is_plain = may_be_dense and size <= _TINY and len(x) > _TINY * size
-        if validate and not (is_plain or (kind == "dense" and len(x) > 2 * size)):
+        is_plain = may_be_dense and size <= _TINY and count > _TINY * size
+        if validate and not (is_plain or (kind == "dense" and count > 2 * size)):
             rank = _confirmed_rank(scaled, rank, max_growth, move_work)
         if rank == 0:
             return diagonal_metric(variances)

@@ -35,8 +35,7 @@ class NoAdaptation:
         )
 
     def tuning_draws(self, walker: Walker, most: int) -> Point:
-        ends = np.arange(self.moves, most * self.moves + 1, self.moves)
-        return walker.move(self.kernel, self.metric, most * self.moves, ends)[1]
+        return walker.draw(self.kernel, self.metric, most, self.moves)
 
     def finish(self, walker: Walker) -> list[str]:
         return []
@@ -67,7 +66,7 @@ class BatchRule(NoAdaptation):
         remaining = self.moves
         while remaining:
             count = min(remaining, self._options.batch_size - self.batch_moves)
-            log, last = walker.move(self.kernel, self.metric, count, np.array([count]))
+            log, last, _ = walker.move(self.kernel, self.metric, count, (count, 1))
             self._add(count, int(np.count_nonzero(log[:, MOVED])))
             remaining -= count
         return last

@@ -21,6 +21,11 @@ _SURROGATE_ACCEPT = 0.6
 _SHORT_SHARE = 0.1
 _FRICTION = 0.2
 _STEEP_QUANTILE = 0.85
+# With many parameters all gradients have much the same norm, and a cap near it would hit most.
+_STEEP_OVER_MEDIAN = 1.25
+# The threshold creeps this many times as fast as t, which doubles the speed of a spatial field. Any
+# slower than the least, and its runs of rejections would look like sticking.
+_CREEP, _LEAST_CREEP = 4.0, 0.06
 # A full step proposes independent draws, which stick in the long tails of a hierarchy's scales.
 _LONGEST_WITH_SCALES = 0.5
 MIN_STEP = 1e-8
@@ -78,12 +83,14 @@ class StepSize:
             return Kernel(scale, drift, stretch, max_norm, _SHORT_SHARE)
         # Short moves free a chain from a narrow spot. Where a full step works, there is none.
         short_share = _SHORT_SHARE * min(1.0, 1.5 * max(0.0, 1 - step))
-        return Kernel(scale, drift, stretch, max_norm, short_share, kept)
+        creep = min(max(_CREEP * step, _LEAST_CREEP), 1.0)
+        return Kernel(scale, drift, stretch, max_norm, short_share, kept, creep)
 
     def learn_gradients(self, whitened: np.ndarray) -> None:
         """Take up a new metric, given recent gradients whitened by it."""
-        steep = np.quantile(np.sum(whitened**2, axis=1), _STEEP_QUANTILE) * self.variance
-        self.steep_norm = math.sqrt(max(whitened.shape[1], steep))
+        squares = np.einsum("ij,ij->i", whitened, whitened) * self.variance
+        median, steep = np.quantile(squares, [0.5, _STEEP_QUANTILE])
+        self.steep_norm = math.sqrt(max(whitened.shape[1], steep, _STEEP_OVER_MEDIAN**2 * median))
         # A larger gain lets the step catch up.
         self.moves //= 4
 

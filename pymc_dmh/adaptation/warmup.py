@@ -86,6 +86,8 @@ class Warmup:
         options = self.tuning.options
         held = (options.scale, options.drift, options.stretch, options.steps_per_draw)
         with np.errstate(all="ignore"):
+            if self.schedule.draws:
+                self._begins_again(walker)
             is_usual = self.searches == 1 and self.schedule.draws > 0
             if not is_usual and (None in held or options.learned_metric):
                 while self.schedule.draws < _LEAST_DRAWS:
@@ -122,11 +124,13 @@ class Warmup:
         """As many draws as can share a kernel, and at least one."""
         schedule, moves = self.schedule, self.schedule.moves
         count = max(1, min(most, schedule.draws_left, schedule.moves_to_update // moves))
-        drawn = self._move(walker, np.arange(moves, count * moves + 1, moves))
+        # Every way of batching the draws ends a batch at an update, and so looks at that moment.
+        looks = count * moves >= schedule.moves_to_update or count == schedule.draws_left
+        drawn = self._move(walker, count)
         schedule.draws += count
-        if any(learner.has_lost_its_way(walker) for learner in self.learners.values()):
-            self.schedule, self.unseen = Schedule(self.tuning.options.steps_per_draw), _NO_MOVES
-        elif schedule.draws_left == 0:
+        if looks and self._begins_again(walker):
+            return drawn
+        if schedule.draws_left == 0:
             self._update()
             for learner in self.learners.values():
                 learner.close_window(walker, schedule.draws)
@@ -134,21 +138,27 @@ class Warmup:
             self._open_window()
         return drawn
 
-    def _move(self, walker: Walker, ends: np.ndarray) -> Point:
-        """The points after `ends` moves. Only a single draw is ever split by an update."""
-        window, schedule = self.tuning.window, self.schedule
-        while ends.size:
-            count = min(int(ends[-1]), schedule.moves_to_update)
-            draws, rows = ends[ends <= count], window.marks(count)
-            marks = np.flatnonzero(np.bincount(np.concatenate([draws, rows])))
-            log, points = walker.move(self.kernel, self.metric, count, marks)
-            window.add(points.rows(marks.searchsorted(rows)), count)
-            ends = ends[draws.size :] - count
-            self.unseen = np.concatenate([self.unseen, log])
+    def _begins_again(self, walker: Walker) -> bool:
+        if not any(learner.has_lost_its_way(walker) for learner in self.learners.values()):
+            return False
+        self.schedule, self.unseen = Schedule(self.tuning.options.steps_per_draw), _NO_MOVES
+        return True
+
+    def _move(self, walker: Walker, draws: int) -> Point:
+        """Only a single draw is ever split by an update, so the last moves end all the draws."""
+        window, schedule, moves = self.tuning.window, self.schedule, self.schedule.moves
+        left = draws * moves
+        while left:
+            count = min(left, schedule.moves_to_update)
+            ends = min(left, moves), moves
+            made = walker.move(self.kernel, self.metric, count, ends, window.marks)
+            window.add(made.samples, count)
+            self.unseen = np.concatenate([self.unseen, made.log])
+            left -= count
             schedule.moves_to_update -= count
             if schedule.moves_to_update == 0:
                 self._update()
-        return points.rows(marks.searchsorted(draws))
+        return made.draws
 
     def _update(self) -> None:
         step_size = self.tuning.step_size

@@ -1,7 +1,6 @@
 """A stretch of the chain kept for fitting, in memory that does not grow with its length."""
 
-import numpy as np
-
+from pymc_dmh.kernel.loop import Marks
 from pymc_dmh.kernel.walker import Point, joined
 
 
@@ -12,12 +11,12 @@ class Window:
         self.stride = self.moves_to_row = stride
         self._parts = [points]
 
-    def marks(self, moves: int) -> np.ndarray:
-        """After which of the next `moves` a point is due."""
-        return np.arange(self.moves_to_row, moves + 1, self.stride)
+    @property
+    def marks(self) -> Marks:
+        return self.moves_to_row, self.stride
 
     def add(self, points: Point, moves: int) -> None:
-        """Count `moves`, and keep the points at their `marks`."""
+        """Count `moves`, and keep the points at the `marks` among them."""
         self.moves_to_row = (self.moves_to_row - moves - 1) % self.stride + 1
         if len(points.x):
             self._parts.append(points)

@@ -11,11 +11,13 @@ from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.scatter import find_finite
 from pymc_dmh.chain import messages
-from pymc_dmh.chain.sticking import StickingWatch
+from pymc_dmh.chain.statistics import Tally
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.density import Effects, EffectsDensity
-from pymc_dmh.kernel.loop import LOG_COLUMNS, LOST_TO_GRADIENT, PROBABILITY
-from pymc_dmh.kernel.walker import Density, Point, Walker
+from pymc_dmh.kernel.loop import LOG_COLUMNS
+from pymc_dmh.kernel.metric import colour, diagonal_metric
+from pymc_dmh.kernel.proposal import Kernel, heading_of
+from pymc_dmh.kernel.walker import Density, Point, Walker, preload
 
 # The most numbers that one batch of draws may hold, in its points or in its log.
 _MAX_BATCH = 2**20
@@ -40,10 +42,10 @@ class Posterior(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Rows of draws, and a value of each statistic for each."""
+    """Rows of draws, and of their `STATISTICS`."""
 
     x: np.ndarray
-    stats: dict[str, np.ndarray]
+    stats: np.ndarray
     messages: list[str]
 
 
@@ -53,8 +55,7 @@ class Chain:
         self._searches = options.adapt == "auto"
         self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
         self.effects = EffectsDensity(posterior.effects, opaque.size) if posterior.effects else None
-        self._calls_python = posterior.calls_python
-        self._missed, self._conditional = posterior.missed, posterior.conditional
+        self._posterior = posterior
         problem = Problem(
             opaque.size,
             posterior.work,
@@ -69,7 +70,7 @@ class Chain:
         self.adapter = start_adapter(options, problem)
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
-        self.watch = StickingWatch()
+        self.tally = Tally()
         self.frozen = False
         self.reported_gradient = self.reported_failure = self.reported_sticking = False
 
@@ -81,13 +82,13 @@ class Chain:
     def start(self, x: np.ndarray) -> bool:
         """Begin at `x`, or near it if tuning may search. Says whether logp is finite there."""
         walker = self.walker
-        walker.noise = walker.rng.standard_normal(x.size)
+        walker.noise, walker.level = walker.rng.standard_normal(x.size), walker.rng.uniform(-1, 1)
         if not self.place(x):
             with np.errstate(all="ignore"):
                 if not (self._searches and find_finite(walker)):
                     return False
         # Python code can draw random numbers that the graph does not show.
-        if self._calls_python:
+        if self._posterior.calls_python:
             again = walker.evaluate(walker.x).logp
             if not math.isclose(again, walker.logp, rel_tol=1e-6, abs_tol=_TOLERATED_NOISE):
                 raise ValueError(messages.noisy_function(walker.logp, again))
@@ -107,16 +108,17 @@ class Chain:
         If it has not, the chain stays as it is to the last bit, and no draw pays for the check.
         """
         walker, old, x = self.walker, self.walker.point, self.x
-        if self.effects is None or self._conditional:
-            is_finite = self.place(x)
-        else:
-            # The way from x back to y rounds, and is needed only after a change.
+        # The way from x back to y rounds, and is needed only after a change.
+        tries_y = self.effects is not None and not self._posterior.conditional
+        if tries_y:
             walker.place(walker.evaluate(walker.x))
-            is_finite = self._is_still(old) or self.place(x)
-        if self._is_still(old):
-            walker.point = old
-            self.take_evaluations()
-        return is_finite
+        if not (tries_y and self._is_still(old)):
+            is_finite = self.place(x)
+            if not self._is_still(old):
+                return is_finite
+        walker.point = old
+        self.take_evaluations()
+        return True
 
     def _is_still(self, old: Point) -> bool:
         new = self.walker.point
@@ -143,32 +145,17 @@ class Chain:
         # A black box's calls vary from move to move, and are counted for each draw.
         most = 1 if self.black_box else max(1, min(most, _MAX_BATCH // width))
         if self.frozen:
-            ends = np.arange(moves, most * moves + 1, moves)
-            _, points = walker.move(kernel, adapter.metric, most * moves, ends)
+            points = walker.draw(kernel, adapter.metric, most, moves)
         else:
             points = adapter.tuning_draws(walker, most)
-        count = len(points.x)
-        log = walker.take_log().reshape(count, -1, LOG_COLUMNS)
-        moves = log.shape[1]
-        steps = np.full(count, moves)
-        steps[0] += before
+        log, (x, logps) = walker.take_log(), self._as_given(points)
+        stats = self.tally.add(log, logps, kernel)
+        if before:
+            stats["n_steps"][0] += before
         # Tuning learns at the end of a batch, and searches only in a batch of one draw.
-        steps[-1] += self.take_evaluations() - count * moves
-        x, logp = self._as_given(points)
-        stats = {
-            # A copy is summed in the same order whatever the number of draws.
-            "acceptance_rate": log[:, :, PROBABILITY].copy().sum(axis=1) / moves,
-            "lp": logp,
-            "scale": np.full(count, kernel.scale),
-            "drift": np.full(count, kernel.drift),
-            "stretch": np.full(count, kernel.stretch),
-            "diverging": self.watch.stuck_draws(log),
-            "n_steps": steps,
-            "n_moves": np.full(count, moves),
-        }
-        if self.frozen:
-            said += self._news(log, stats["diverging"])
-        return Draws(x, stats, said)
+        if after := self.take_evaluations() - len(log):
+            stats["n_steps"][-1] += after
+        return Draws(x, stats, said + self._news() if self.frozen else said)
 
     def _as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
         if self.effects is None:
@@ -176,18 +163,18 @@ class Chain:
         reported = self.effects.reported(points)
         return reported.x, reported.logp
 
-    def _news(self, log: np.ndarray, stuck: np.ndarray) -> list[str]:
-        """What the user should know of these kept draws, and has not been told."""
+    def _news(self) -> list[str]:
+        """What the user should know of the last kept draws, and has not been told."""
         said = []
-        if not self.reported_gradient and log[:, :, LOST_TO_GRADIENT].any():
+        if not self.reported_gradient and self.tally.lost_to_gradient:
             self.reported_gradient = True
             said.append(messages.LOST_TO_GRADIENT)
         if not self.reported_failure and self.walker.failure is not None:
             self.reported_failure = True
             said.append(messages.numerical_failure(self.walker.failure))
-        if not self.reported_sticking and stuck.any():
+        if not self.reported_sticking and self.tally.was_stuck:
             self.reported_sticking = True
-            said.append(messages.stuck(self._missed))
+            said.append(messages.stuck(self._posterior.missed))
         return said
 
     def take_evaluations(self) -> int:
@@ -196,3 +183,12 @@ class Chain:
         if self.black_box is not None:
             calls, self.black_box.evaluations = self.black_box.evaluations, 0
         return calls
+
+
+def load_code(posterior: Posterior) -> None:
+    """Load what a chain needs from Numba's cache. Forked chains then inherit it."""
+    preload(posterior.density)
+    Tally().add(np.zeros((1, LOG_COLUMNS)), np.zeros(1), Kernel(1.0, 1.0, 1.0))
+    heading_of(colour(diagonal_metric(np.ones(1)), np.ones(1)))
+    if posterior.effects is not None:
+        EffectsDensity(posterior.effects, posterior.opaque.size).load_code()

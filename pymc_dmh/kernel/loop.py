@@ -17,6 +17,7 @@ from pymc_dmh.kernel.addresses import call
 from pymc_dmh.kernel.metric import Metric, colour_into, whiten_gradient_into
 from pymc_dmh.kernel.proposal import (
     Kernel,
+    crept,
     heading_of,
     jump_from_noise,
     refresh,
@@ -41,22 +42,28 @@ LOG_COLUMNS = 9
 ) = range(LOG_COLUMNS)
 
 # The entries of `Run.counts`.
-MOVES_MADE, POINTS_KEPT, STAY = range(3)
+MOVES_MADE, STAY = range(2)
 WORK_ROWS = 6
 
 # A proposal whose logp is this far below the current one would be rejected anyway.
 _HOPELESS = -10.0
 
 
+# Points are kept after the first number of moves, and then each time after the second.
+Marks = tuple[int, int]
+
+
 class Run(NamedTuple):
     point: np.ndarray
     noise: np.ndarray
+    # One entry: see `crept`.
+    level: np.ndarray
     counts: np.ndarray
     # Zeros, with a row for each move to make.
     log: np.ndarray
-    # The counts of moves after which to copy the point to a row of `kept`, in rising order.
-    marks: np.ndarray
-    kept: np.ndarray
+    # For draws and for tuning's own points, each with a row of `kept` for every mark.
+    marks: tuple[Marks, Marks]
+    kept: tuple[np.ndarray, np.ndarray]
     proposal: np.ndarray
     work: np.ndarray
     # Another thread sets its one entry to stop the run.
@@ -72,12 +79,10 @@ def end_move(run: Run) -> None:
     counts[STAY] = 0 if row[MOVED] else counts[STAY] + 1
     row[STAYED_FOR] = counts[STAY]
     counts[MOVES_MADE] += 1
-    if (
-        counts[POINTS_KEPT] < run.marks.size
-        and run.marks[counts[POINTS_KEPT]] == counts[MOVES_MADE]
-    ):
-        rescale(1.0, run.point, run.kept[counts[POINTS_KEPT]])
-        counts[POINTS_KEPT] += 1
+    for k in range(2):
+        first, stride = run.marks[k]
+        if counts[MOVES_MADE] >= first and (counts[MOVES_MADE] - first) % stride == 0:
+            rescale(1.0, run.point, run.kept[k][(counts[MOVES_MADE] - first) // stride])
 
 
 def interpreted_moves(
@@ -93,7 +98,8 @@ def interpreted_moves(
     whiten_gradient_into(metric, gradient, scratch, unit)
     here = heading_of(unit)
     while run.counts[MOVES_MADE] < len(run.log) and not run.halt[0]:
-        current, threshold = shorten(kernel, uniform(source)), uniform(source)
+        current = shorten(kernel, uniform(source))
+        run.level[0] = crept(kernel, run.level[0], uniform(source))
         fill_normal(source, fresh)
         refresh(current, noise, fresh)
         jump_from_noise(current, here, noise, jump)
@@ -115,7 +121,8 @@ def interpreted_moves(
                 row[SQUARED_JUMP] = jump @ jump
                 row[REVERSE_NOISE_ALONG] = there.unit @ back
                 row[PROBABILITY] = math.exp(min(row[LOG_RATIO], 0.0))
-            if threshold < row[PROBABILITY]:
+            if abs(run.level[0]) < row[PROBABILITY]:
+                run.level[0] /= np.exp(row[LOG_RATIO])
                 row[MOVED] = 1.0 if differ(x, y) else 0.0
                 rescale(1.0, proposal, point)
                 rescale(1.0, back, noise)

@@ -21,7 +21,7 @@ _LOG_SHORTEST = -4.0
 
 
 class Kernel(NamedTuple):
-    """Tuning values. The defaults of the last three give the paper's kernel."""
+    """Tuning values. The defaults of the last four give the paper's kernel."""
 
     scale: float
     drift: float
@@ -32,6 +32,8 @@ class Kernel(NamedTuple):
     short_share: float = 0.0
     # The correlation of z from one move to the next.
     persistence: float = 0.0
+    # The largest share of its cycle that the acceptance threshold travels in a move.
+    creep: float = 1.0
 
 
 class Heading(NamedTuple):
@@ -66,9 +68,18 @@ def shorten(kernel: Kernel, uniform: float) -> Kernel:
     drift = factor * kernel.drift
     # Keeps σ² = h(2 − h) true where it was.
     variance = 2 * drift + factor**2 * (kernel.scale**2 - 2 * kernel.drift)
-    return Kernel(
-        math.sqrt(variance), drift, kernel.stretch, kernel.max_norm, 0.0, kernel.persistence
-    )
+    scale = math.sqrt(variance)
+    return Kernel(scale, drift, kernel.stretch, kernel.max_norm, 0.0, kernel.persistence, 1.0)
+
+
+@jitable
+def crept(kernel: Kernel, level: float, uniform: float) -> float:
+    """The next level, which cycles through [−1, 1). Its magnitude is the acceptance threshold.
+
+    A level that is slow to change gathers rejections into runs, and so leaves long stretches in
+    which the chain keeps its direction (Neal, 2020). An accepted move divides it by the ratio.
+    """
+    return (level + 1 + 2 * kernel.creep * uniform) % 2 - 1
 
 
 @jitable

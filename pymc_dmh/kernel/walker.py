@@ -12,7 +12,7 @@ from pymc_dmh.kernel.metric import Metric, check_metric, diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.kernel.randomness import source_of
 
-_NO_MARKS = np.empty(0, dtype=np.int64)
+_NEVER = (2**62, 1)
 
 
 class Density(Protocol):
@@ -54,6 +54,13 @@ class Halted(BaseException):
     """Another thread stopped the walker, which is left in the middle of a draw."""
 
 
+class Moves(NamedTuple):
+    log: np.ndarray
+    # The points at each of the two sets of marks.
+    draws: Point
+    samples: Point
+
+
 class Walker:
     """The state of a Markov chain. It counts its calls of the density and logs its moves."""
 
@@ -65,12 +72,15 @@ class Walker:
         self.use_generator(rng)
         self.point = Point(-math.inf, np.zeros(size), np.zeros(size), np.zeros(extras))
         self.noise = np.zeros(size)
+        self.level = 0.0
         self.stayed_for = 0
         self.calls = 0
         # The last numerical error that counted as a logp of -inf.
         self.failure: Exception | None = None
         self.halt = np.zeros(1, dtype=bool)
         self._logs: list[np.ndarray] = []
+        self._nothing = no_points(size, extras)
+        self._checked: Metric | None = None
         self._proposal = np.zeros(1 + 2 * size + extras)
         self._work = np.empty((loop.WORK_ROWS, size))
 
@@ -108,33 +118,52 @@ class Walker:
         self.point = point if usable else point._replace(gradient=np.zeros(self.size))
 
     def move(
-        self, kernel: Kernel, metric: Metric, count: int, marks: np.ndarray = _NO_MARKS
-    ) -> tuple[np.ndarray, Point]:
-        """Make `count` moves. Returns their log, and the points after `marks` of them."""
+        self,
+        kernel: Kernel,
+        metric: Metric,
+        count: int,
+        draws: loop.Marks = _NEVER,
+        samples: loop.Marks = _NEVER,
+    ) -> Moves:
+        logp, x, gradient, extras = self.point
+        size, width = self.size, self._proposal.size
+        point, noise = np.concatenate([(logp,), x, gradient, extras]), self.noise.copy()
+        # The loop checks no bounds.
+        if metric is not self._checked:
+            check_metric(metric, size)
+            self._checked = metric
+        if point.shape != (width,) or noise.shape != (size,):
+            raise ValueError(f"The chain's position or noise is not for {size} parameters.")
+        log = np.zeros((count, loop.LOG_COLUMNS))
+        kept = _room_for(draws, count, width), _room_for(samples, count, width)
+        level, counts = np.array([self.level]), np.array([0, self.stayed_for], dtype=np.int64)
         run = loop.Run(
-            np.concatenate([[self.logp], *self.point[1:]]),
-            self.noise.copy(),
-            np.array([0, 0, self.stayed_for], dtype=np.int64),
-            np.zeros((count, loop.LOG_COLUMNS)),
-            marks,
-            np.empty((marks.size, self._proposal.size)),
+            point,
+            noise,
+            level,
+            counts,
+            log,
+            (draws, samples),
+            kept,
             self._proposal,
             self._work,
             self.halt,
         )
-        # The loop checks no bounds.
-        check_metric(metric, self.size)
-        if run.point.shape != run.proposal.shape or run.noise.shape != (self.size,):
-            raise ValueError(f"The chain's position or noise is not for {self.size} parameters.")
         while not self._try_moves(kernel, metric, run):
             loop.end_move(run)
-        if run.counts[loop.MOVES_MADE] < count:
+        made, stayed_for = counts.tolist()
+        if made < count:
             raise Halted
-        self.point = self._unpacked(run.point)._replace(logp=float(run.point[0]))
-        self.noise, self.stayed_for = run.noise, int(run.counts[loop.STAY])
+        middle, end = 1 + size, 1 + 2 * size
+        self.point = Point(point.item(0), point[1:middle], point[middle:end], point[end:])
+        self.noise, self.level, self.stayed_for = noise, level.item(), stayed_for
         self.calls += count
-        self._logs.append(run.log)
-        return run.log, self._unpacked(run.kept)
+        self._logs.append(log)
+        return Moves(log, self._unpacked(kept[0]), self._unpacked(kept[1]))
+
+    def draw(self, kernel: Kernel, metric: Metric, count: int, moves: int) -> Point:
+        """`count` points, each after `moves` more moves."""
+        return self.move(kernel, metric, count * moves, (moves, moves)).draws
 
     def _try_moves(self, kernel: Kernel, metric: Metric, run: loop.Run) -> bool:
         """False if the model failed at a proposal, which is then to be rejected."""
@@ -151,8 +180,10 @@ class Walker:
         return True
 
     def _unpacked(self, rows: np.ndarray) -> Point:
+        if not len(rows):
+            return self._nothing
         first, second = 1 + self.size, 1 + 2 * self.size
-        return Point(rows[..., 0], rows[..., 1:first], rows[..., first:second], rows[..., second:])
+        return Point(rows[:, 0], rows[:, 1:first], rows[:, first:second], rows[:, second:])
 
     def take_log(self) -> np.ndarray:
         """The log of the moves made since it was last taken."""
@@ -161,6 +192,13 @@ class Walker:
 
     def forget_log(self) -> None:
         self._logs = []
+
+
+def _room_for(marks: loop.Marks, moves: int, width: int) -> np.ndarray:
+    first, stride = marks
+    if first < 1 or stride < 1:
+        raise ValueError(f"Points cannot be kept at {marks}.")
+    return np.empty((len(range(first, moves + 1, stride)), width))
 
 
 def preload(density: Density) -> None:

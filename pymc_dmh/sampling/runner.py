@@ -79,11 +79,13 @@ class Runner:
         takes_turns = self.step.tune and self._last_batch_seconds < _MOSTLY_PYTHON
         with _PYTHON_TURN if takes_turns else contextlib.nullcontext():
             began = time.perf_counter()
-            values, stats = self.step._draw(point, most)
+            x, stats, _ = self.step._draw(point, most)
             self._last_batch_seconds = time.perf_counter() - began
-        rows = np.empty(len(stats["lp"]), self._row_type)
-        for name, column in (values | {flat_statname(0, k): v for k, v in stats.items()}).items():
+        rows = np.empty(len(stats), self._row_type)
+        for name, column in self.step._target.layout.unravel(x).items():
             rows[name] = column
+        for name in stats.dtype.names:
+            rows[flat_statname(0, name)] = stats[name]
         return rows
 
     def _one_draw(self, point: Point, done: int, objects: dict[tuple[int, str], Any]) -> np.ndarray:

@@ -20,7 +20,9 @@ PAPER_KERNELS = [
     Kernel(scale=1.4, drift=0.3, stretch=2.0),
     Kernel(scale=1.7, drift=0.0, stretch=0.3),
 ]
-WITH_EVERY_DEVICE = Kernel(0.8, 0.4, 1.5, max_norm=1.0, short_share=0.3, persistence=0.8)
+WITH_EVERY_DEVICE = Kernel(
+    0.8, 0.4, 1.5, max_norm=1.0, short_share=0.3, persistence=0.8, creep=0.05
+)
 TARGETS = {
     "gaussian": Gaussian(banded(3, 0.5)),
     "gaussian-1d": Gaussian(np.array([[2.0]])),
@@ -80,7 +82,7 @@ def dense_log_ratio(kernel, target, x, y, metric):
 def walker_at(target, x, rng):
     walker = Walker(target, rng, x.size)
     walker.place(walker.evaluate(x))
-    walker.noise = rng.standard_normal(x.size)
+    walker.noise, walker.level = rng.standard_normal(x.size), rng.uniform(-1, 1)
     return walker
 
 
@@ -148,7 +150,7 @@ def test_a_metric_equals_the_plain_chain_on_the_whitened_target(kernel, target):
         with_metric = walker_at(target, factor @ z, np.random.default_rng(4))
         plain = walker_at(whitened, z, np.random.default_rng(4))
         whitened.pointer = None
-        log, _ = with_metric.move(kernel, metric, 60)
+        log = with_metric.move(kernel, metric, 60).log
         assert log[:, loop.MOVED].any()
         np.testing.assert_allclose(log, plain.move(kernel, identity, 60)[0], rtol=1e-6, atol=1e-7)
         np.testing.assert_allclose(with_metric.x, factor @ plain.x, rtol=1e-6)
@@ -166,6 +168,20 @@ def test_exact_draws_stay_exact(kernel, target):
         ends.append(walker.x)
     assert (ends != starts).any(axis=1).mean() > 0.7
     assert_standard_normal(target.to_normals(np.array(ends)))
+
+
+def test_a_creeping_threshold_stays_uniform_and_gathers_rejections():
+    target, rng = LogGamma(3), np.random.default_rng(9)
+    metric, levels, ends, switches = diagonal_metric(np.ones(3)), [], [], {0.02: 0, 1.0: 0}
+    for x in target.from_normals(rng.normal(size=(1500, 3))):
+        for creep in (1.0, 0.02):
+            walker = walker_at(target, x, rng)
+            log = walker.move(Kernel(0.9, 0.5, 1.0, persistence=0.7, creep=creep), metric, 12).log
+            switches[creep] += np.count_nonzero(np.diff(log[:, loop.MOVED]))
+        levels.append(stats.norm.ppf((walker.level + 1) / 2))
+        ends.append(walker.x)
+    assert_standard_normal(np.column_stack([target.to_normals(np.array(ends)), levels]))
+    assert switches[0.02] < switches[1.0] - Z_LIMIT * sum(switches.values()) ** 0.5
 
 
 @every_target

@@ -61,3 +61,17 @@ def test_higher_ground_found_late_gets_a_kernel_of_its_own(tuning_left):
         chain.draw(tune=True)
     draws, _ = kept_draws(chain)
     assert_each_follows(draws, [stats.norm(40, 0.001)] * 3)
+
+
+def test_tuning_begins_again_at_the_same_draw_however_the_draws_are_batched():
+    def run(most):
+        chain, draws = new_chain(Mixture(3, (0, 5, 0), (40, 0.001, 45))), []
+        for left in (200, 150):
+            while left:
+                draws.append(chain.draw(True, min(most, left)).x)
+                left -= len(draws[-1])
+            chain.place(np.full(3, 40.001))
+        assert chain.adapter.searches == 2
+        return np.concatenate(draws)
+
+    np.testing.assert_equal(run(1000), run(1))

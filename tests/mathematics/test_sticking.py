@@ -1,18 +1,17 @@
 import numpy as np
 import pytest
 
-from pymc_dmh.chain.sticking import StickingWatch
+from pymc_dmh.chain.statistics import Tally
 from pymc_dmh.kernel import loop
+from pymc_dmh.kernel.proposal import Kernel
 
 
 def flags(moved):
-    watch, stay, found = StickingWatch(), 0, []
-    for accepted in moved:
+    log, stay = np.zeros((len(moved), loop.LOG_COLUMNS)), 0
+    for row, accepted in zip(log, moved, strict=True):
         stay = 0 if accepted else stay + 1
-        log = np.zeros((1, loop.LOG_COLUMNS))
-        log[0, [loop.MOVED, loop.STAYED_FOR]] = accepted, stay
-        found.append(watch.stuck_draws(log[None])[0])
-    return np.array(found)
+        row[[loop.MOVED, loop.STAYED_FOR]] = accepted, stay
+    return Tally().add(log, np.zeros(len(log)), Kernel(1.0, 1.0, 1.0))["diverging"]
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.23, 0.85])

@@ -157,7 +157,7 @@ def test_the_draws_do_not_depend_on_how_they_are_batched(options):
             while left:
                 batches.append(chain.draw(tune, min(most, left)))
                 left -= len(batches[-1].x)
-        stats = {k: np.concatenate([b.stats[k] for b in batches]) for k in batches[0].stats}
+        stats = np.concatenate([batch.stats for batch in batches]).tolist()
         return np.concatenate([batch.x for batch in batches]), stats
 
     np.testing.assert_equal(run(7), run(1))

@@ -69,7 +69,8 @@ def new_chain(density, seed=0, work=0.0, **given):
 
 def one_draw(chain, tune):
     """The statistics of the next draw."""
-    return {name: values.item() for name, values in chain.draw(tune).stats.items()}
+    (stats,) = chain.draw(tune).stats
+    return stats
 
 
 def tuned(density, draws=300, seed=0, **options):

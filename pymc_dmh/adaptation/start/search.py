@@ -69,7 +69,7 @@ def _walk(walker: Walker, metric: Metric, length: int) -> tuple[float, Point]:
     step = 0.5
     for _ in range(3 * length + 30):
         kernel = Kernel(matched_scale(step), step, 1.0, max_norm=math.sqrt(walker.size) + 2)
-        (row,), _ = walker.move(kernel, metric, 1)
+        row = walker.move(kernel, metric, 1).log[0].tolist()
         # The worse the miss, the larger the cut.
         cut = min(math.log1p(max(0.0, -row[LOG_RATIO] / 10)) / 2, 2.0)
         step = min(1.0, max(MIN_STEP**4, step * math.exp(row[PROBABILITY] - 0.65 - cut)))

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer, table_of
-from pymc_dmh.kernel.effects import evaluation
+from pymc_dmh.kernel.effects import cholesky, evaluation
 from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
 from pymc_dmh.kernel.effects.change import Change, Work
 from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
-from pymc_dmh.kernel.effects.pattern import pattern_of, places_in, work_of
-from pymc_dmh.kernel.walker import Point, Walker
+from pymc_dmh.kernel.effects.pattern import distinct, pattern_of, places_in, work_of
+from pymc_dmh.kernel.walker import Point, Walker, preload
 
 _OTHER_EFFECTS = "The chain's change of variables is for a model with other effects."
 
@@ -82,11 +82,11 @@ class EffectsDensity:
     def __init__(self, effects: Effects, size: int) -> None:
         self.effects, self.size, self.extras = effects, size, 3 * size + 2
         # Until something is learned, the effects are all but non-centred.
-        latents = np.unique(effects.rows)
+        latents = distinct(effects.rows)
         zeros, diagonal = np.zeros(latents.size), np.arange(latents.size)
         self.fit = Fit(Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros), NO_BENDS)
         # The places of θ: all that is in no strand.
-        self.scales = np.setdiff1d(
+        self.scales = np.delete(
             np.arange(size), np.concatenate([s.places for s in effects.strands])
         )
         self._built_for: Fit | None = None
@@ -114,7 +114,7 @@ class EffectsDensity:
         latents, centre, slope, rows, columns, curvature, held = self.fit.quadratic
         count = latents.size
         valid = (
-            latents.shape == centre.shape == slope.shape == np.unique(latents).shape
+            latents.shape == centre.shape == slope.shape == distinct(latents).shape
             and rows.shape == columns.shape == curvature.shape
             and np.all((columns >= 0) & (columns <= rows) & (rows < count))
             and np.all((latents >= 0) & (latents < self.size) & ~np.isin(latents, self.scales))
@@ -153,10 +153,17 @@ class EffectsDensity:
             return call_pointer(*pointer, np.ascontiguousarray(x), out)
         return evaluation.evaluate(self._evaluator, x, out)
 
+    def load_code(self) -> None:
+        """What tuning calls from Python, from Numba's cache."""
+        preload(self)
+        if self.pointer is not None:
+            address_of(evaluation.compiled_express)
+            cholesky.factor(self._evaluator.change.pattern, self._evaluator.work.factor)
+
     def reported(self, points: Point) -> Reported:
         extras, size = points.extras, self.size
-        position, gradient, x = (extras[..., k * size : (k + 1) * size] for k in range(3))
-        return Reported(position, gradient, x, extras[..., -2])
+        position, gradient = extras[..., :size], extras[..., size : 2 * size]
+        return Reported(position, gradient, extras[..., 2 * size : -2], extras[..., -2])
 
     def coordinates_of(self, x: np.ndarray) -> np.ndarray:
         """y, for a position as PyMC knows it."""

@@ -14,12 +14,18 @@ class TooDense(Exception):
     pass
 
 
+def distinct(values: np.ndarray) -> np.ndarray:
+    """Sorted. `np.unique` hashes integers, which takes ten times as long."""
+    ordered = np.sort(values)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, held: int = 0) -> Pattern:
     """For a lower triangle with these entries and a diagonal.
 
     The last `held` columns get no updates from the earlier ones.
     """
-    return _pattern(size, np.unique(columns.astype(np.int64) * size + rows).tobytes(), held)
+    return _pattern(size, distinct(columns.astype(np.int64) * size + rows).tobytes(), held)
 
 
 # Each fit of each chain tends to find the same entries.

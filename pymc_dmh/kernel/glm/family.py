@@ -49,6 +49,11 @@ def require(condition: Any) -> None:
         raise Unsupported
 
 
+def each_row(value: float, y: np.ndarray) -> np.ndarray:
+    """The same number for every row, in no memory."""
+    return np.broadcast_to(value, y.shape)
+
+
 def are_counts(values: np.ndarray) -> np.ndarray:
     return (values >= 0) & (values == np.floor(values))
 

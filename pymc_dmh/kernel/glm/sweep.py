@@ -10,8 +10,15 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
-from pymc_dmh.kernel.addresses import VECTOR, address_of, as_pointer, call_address, table_of
+from pymc_dmh.base.jit import jit, jitable, keep_own_copies, vectorised
+from pymc_dmh.kernel.addresses import (
+    VECTOR,
+    address_of,
+    array_at,
+    as_pointer,
+    call_address,
+    table_of,
+)
 from pymc_dmh.kernel.glm.family import Family
 from pymc_dmh.kernel.glm.rows import Rows
 
@@ -19,7 +26,7 @@ from pymc_dmh.kernel.glm.rows import Rows
 BLOCK = 256
 # The entries of the table, where each array takes two.
 _SWEEP, _FAMILY_ROWS, _FAMILY_REST, _INPUTS, _SCALARS, _COUNT, _WIDTH, _GATHERS, _GUARDED = range(9)
-_DENSE, _POSITIONS, _INDICES, _WEIGHTS, _NUMBERS, _CONSTANTS = range(9, 21, 2)
+_DENSE, _LEVELS, _POSITIONS, _INDICES, _WEIGHTS, _FIRST, _SECOND, _CONSTANTS = range(9, 25, 2)
 # The position of a column that is an offset, and so has no coefficient.
 OFFSET = -1
 # Bambi replaces a probability that rounds to 0 or to 1 by one this far inside.
@@ -30,23 +37,29 @@ _ROUNDS_TO_ZERO, _ROUNDS_TO_ONE = -math.log(np.finfo(np.float64).max), 53 * math
 class Sweep:
     """The data of one likelihood, laid out for `_sweep`.
 
-    Its input is the family's scalars and then the coefficients, `inputs` numbers in all.
+    Its input is the family's scalars and then the coefficients, `inputs` numbers in all. It may
+    keep the rows' two numbers without a copy.
     """
 
     def __init__(
         self, family: Family, rows: Rows, constants: np.ndarray, inputs: int, guarded: bool
     ) -> None:
-        count, width, gathers = rows.first.size, len(rows.columns), len(rows.indices)
-        positions = np.array(rows.positions, dtype=np.int64)
+        count, gathers = rows.first.size, len(rows.indices)
+        # A constant column, as an intercept's is, is kept as one level, after the others.
+        is_level = np.array([_is_constant(column) for column in rows.columns], dtype=bool)
+        order, width = np.argsort(is_level, kind="stable"), int(np.sum(~is_level))
+        positions = np.array(rows.positions, dtype=np.int64)[order]
         for places, least in [(positions, OFFSET), *((index, 0) for index in rows.indices)]:
             if places.size and not least <= places.min() <= places.max() < inputs:
                 raise IndexError("A linear predictor reaches outside its coefficients.")
         self._arrays = [
-            _in_blocks(rows.columns, count, np.float64),
+            _in_blocks([rows.columns[k] for k in order[:width]], count, np.float64),
+            np.array([rows.columns[k][0] for k in order[width:]], dtype=np.float64),
             positions,
             _in_blocks(rows.indices, count, np.uint32),
             _in_blocks(rows.weights, count, np.float64),
-            _in_blocks([rows.first, rows.second], count, np.float64),
+            _one_block_if_constant(rows.first),
+            _one_block_if_constant(rows.second),
             np.array(constants, dtype=np.float64),
         ]
         addresses = [
@@ -62,6 +75,19 @@ class Sweep:
         # Nanoseconds for a sweep, roughly.
         self.work = count * (3 + 0.5 * width + 2 * gathers)
         self.bytes_read = sum(array.nbytes for array in self._arrays)
+
+
+def _is_constant(column: np.ndarray) -> bool:
+    return column.size > 0 and column[0] == column[-1] and bool((column == column[0]).all())
+
+
+def _one_block_if_constant(numbers: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(numbers[:BLOCK] if _is_constant(numbers) else numbers, np.float64)
+
+
+@jitable
+def _block_of(numbers: np.ndarray, block: int) -> np.ndarray:
+    return numbers if numbers.size <= BLOCK else numbers[block * BLOCK :]
 
 
 def _in_blocks(columns: list[np.ndarray], count: int, dtype: Any) -> np.ndarray:
@@ -84,13 +110,17 @@ def _multiply(
     sums: np.ndarray,
     coming: np.ndarray,
     beta: np.ndarray,
+    level: float,
     eta: np.ndarray,
-) -> None:
-    """Add doneᵀ·slopes to `sums`, and set η = coming·β.
+) -> float:
+    """Add doneᵀ·slopes to `sums`, and set η = level + coming·β. Returns the sum of the slopes.
 
     One block is in the cache and the next is not, so the work on one hides the wait for the other.
     """
-    eta.fill(0.0)
+    total = 0.0
+    for i in range(BLOCK):
+        eta[i] = level
+        total += slopes[i]
     fours = beta.size - beta.size % 4
     for k in range(0, fours, 4):
         b0, b1, b2, b3 = beta[k], beta[k + 1], beta[k + 2], beta[k + 3]
@@ -113,6 +143,7 @@ def _multiply(
             s0 += old[0, i] * slopes[i]
             eta[i] += new[0, i] * b0
         sums[k] += s0
+    return total
 
 
 @jit
@@ -135,11 +166,11 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
     count, width, gathers = table[_COUNT], table[_WIDTH], table[_GATHERS]
     blocks = (count + BLOCK - 1) // BLOCK
     dense = numba.carray(as_pointer(table[_DENSE]), (blocks, width, BLOCK), np.float64)
-    positions = numba.carray(as_pointer(table[_POSITIONS]), (width,), np.int64)
+    levels, positions = array_at(table, _LEVELS, np.float64), array_at(table, _POSITIONS, np.int64)
     indices = numba.carray(as_pointer(table[_INDICES]), (blocks, gathers, BLOCK), np.uint32)
     weights = numba.carray(as_pointer(table[_WEIGHTS]), (blocks, gathers, BLOCK), np.float64)
-    numbers = numba.carray(as_pointer(table[_NUMBERS]), (blocks, 2, BLOCK), np.float64)
-    constants = numba.carray(as_pointer(table[_CONSTANTS]), (table[_CONSTANTS + 1],), np.float64)
+    first, second = array_at(table, _FIRST, np.float64), array_at(table, _SECOND, np.float64)
+    constants = array_at(table, _CONSTANTS, np.float64)
 
     out.fill(0.0)
     scalars, scalar_slopes = x[: table[_SCALARS]], out[: table[_SCALARS]]
@@ -151,16 +182,23 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
     room = np.zeros(2 * (BLOCK + width))
     eta, slopes = room[:BLOCK], room[BLOCK : 2 * BLOCK]
     beta, sums = room[2 * BLOCK : 2 * BLOCK + width], room[2 * BLOCK + width :]
-    for k in range(width):
-        beta[k] = 1.0 if positions[k] == OFFSET else x[positions[k]]
+    level = level_slope = 0.0
+    for k in range(positions.size):
+        coefficient = 1.0 if positions[k] == OFFSET else x[positions[k]]
+        if k < width:
+            beta[k] = coefficient
+        else:
+            level += levels[k - width] * coefficient
     for block in range(blocks):
-        _multiply(dense[max(block - 1, 0)], slopes, sums, dense[block], beta, eta)
+        done = dense[max(block - 1, 0)]
+        level_slope += _multiply(done, slopes, sums, dense[block], beta, level, eta)
         length = min(BLOCK, count - block * BLOCK)
         for k in range(gathers):
             index, weight = indices[block, k], weights[block, k]
             for i in range(length):
                 eta[i] += weight[i] * x[index[i]]
-        given = (eta[:length], numbers[block, 0], numbers[block, 1], scalars, scalar_slopes)
+        numbers = _block_of(first, block), _block_of(second, block)
+        given = (eta[:length], numbers[0], numbers[1], scalars, scalar_slopes)
         # The last block's slopes are used up, which leaves room for the marks.
         is_clipped = table[_GUARDED] and _clip(eta[:length], slopes)
         total += call_address(table[_FAMILY_ROWS], given)
@@ -172,8 +210,9 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
             for i in range(length):
                 out[index[i]] += weight[i] * slopes[i]
     if blocks:
-        _multiply(dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, eta)
-    for k in range(width):
+        slopes[count - (blocks - 1) * BLOCK :].fill(0.0)
+        level_slope += _multiply(dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, 0.0, eta)
+    for k in range(positions.size):
         if positions[k] != OFFSET:
-            out[positions[k]] += sums[k]
+            out[positions[k]] += sums[k] if k < width else levels[k - width] * level_slope
     return total

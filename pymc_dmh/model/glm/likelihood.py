@@ -69,7 +69,8 @@ class Likelihood:
         family, expansion = known_families()[self._name], Expansion(self._graph, values)
         with np.errstate(all="ignore"):
             linear = expansion.of(self._predictor)
-            data = [np.asarray(values[variable], dtype=np.float64) for variable in self._data]
+            # Copies, which the sweep may keep.
+            data = [np.array(values[variable], dtype=np.float64) for variable in self._data]
             shapes = [linear.shape, *(array.shape for array in data)]
             shape = broadcast_shape([self._predictor, *self._data], shapes)
             require(all(np.isfinite(a).all() for a in (*data, *(t.weight for t in linear.terms))))

@@ -6,13 +6,13 @@ import numpy as np
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
 from pymc_dmh.kernel.glm.elementary import exp
-from pymc_dmh.kernel.glm.family import Family, Summary, require
+from pymc_dmh.kernel.glm.family import Family, Summary, each_row, require
 from pymc_dmh.kernel.glm.special import digamma
 
 
 def _summarise(y: np.ndarray) -> Summary:
     require(y > 0)
-    return Summary(y, np.ones(y.size), np.array([y.size, np.log(y).sum()]))
+    return Summary(y, each_row(1.0, y), np.array([y.size, np.log(y).sum()]))
 
 
 @vectorised

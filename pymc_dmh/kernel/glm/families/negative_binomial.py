@@ -5,7 +5,7 @@ from scipy.special import gammaln
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
 from pymc_dmh.kernel.glm.elementary import log1p, logistic_parts
-from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, require
+from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, each_row, require
 from pymc_dmh.kernel.glm.special import log_rising
 
 
@@ -14,7 +14,7 @@ def _summarise(y: np.ndarray) -> Summary:
     # Γ(y + α) is needed only once for each distinct count.
     counts, times = np.unique(y[y > 0], return_counts=True)
     constants = np.concatenate([[-times @ gammaln(counts + 1)], counts, times])
-    return Summary(y, np.ones(y.size), constants)
+    return Summary(y, each_row(1.0, y), constants)
 
 
 @vectorised

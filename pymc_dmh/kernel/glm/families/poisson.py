@@ -5,12 +5,12 @@ from scipy.special import gammaln
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
 from pymc_dmh.kernel.glm.elementary import exp
-from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, require
+from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, each_row, require
 
 
 def _summarise(y: np.ndarray) -> Summary:
     require(are_counts(y))
-    return Summary(y, np.ones(y.size), np.array([-gammaln(y + 1).sum()]))
+    return Summary(y, each_row(1.0, y), np.array([-gammaln(y + 1).sum()]))
 
 
 @vectorised
