@@ -176,7 +176,7 @@ def test_a_creeping_threshold_stays_uniform_and_gathers_rejections():
     for x in target.from_normals(rng.normal(size=(1500, 3))):
         for creep in (1.0, 0.02):
             walker = walker_at(target, x, rng)
-            log = walker.move(Kernel(0.9, 0.5, 1.0, persistence=0.7, creep=creep), metric, 12).log
+            log = walker.move(Kernel(1.0, 0.1, 1.0, persistence=0.7, creep=creep), metric, 25).log
             switches[creep] += np.count_nonzero(np.diff(log[:, loop.MOVED]))
         levels.append(stats.norm.ppf((walker.level + 1) / 2))
         ends.append(walker.x)
