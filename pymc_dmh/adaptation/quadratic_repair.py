@@ -59,7 +59,10 @@ def denoised(fitted: Quadratic, prior: np.ndarray, error: float) -> Quadratic:
 
 
 def with_positive_diagonal(fitted: Quadratic, prior: np.ndarray) -> Quadratic:
-    """In H + P. A value whose curvature is not positive loses its links."""
+    """In H + P. A value whose curvature is not positive loses its links.
+
+    One left with none loses its slope too, which would pull it ever further as its scale grows.
+    """
     rows, columns, diagonal = fitted.rows, fitted.columns, diagonal_of(fitted)
     linked = (rows != columns) & (diagonal[rows] > 0) & (diagonal[columns] > 0)
     # A fixed effect has no P to fall back on.
@@ -67,7 +70,9 @@ def with_positive_diagonal(fitted: Quadratic, prior: np.ndarray) -> Quadratic:
     every = np.arange(diagonal.size)
     values = np.append(diagonal, fitted.curvature[linked])
     fitted = fitted._replace(
-        rows=np.append(every, rows[linked]), columns=np.append(every, columns[linked])
+        rows=np.append(every, rows[linked]),
+        columns=np.append(every, columns[linked]),
+        slope=fitted.slope * (diagonal > 0),
     )
     return _with_entries(fitted, values)
 

@@ -8,6 +8,7 @@ from pymc.pytensorf import rewrite_pregrad
 
 from pymc_dmh.chain.chain import Posterior
 from pymc_dmh.kernel.addresses import Pointer
+from pymc_dmh.kernel.effects.density import Effects
 from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.kernel.walker import Walker
 from pymc_dmh.model.bounds import check_indices
@@ -171,6 +172,10 @@ class Target:
         return self._prior is not None
 
     @property
+    def _effects(self) -> Effects | None:
+        return self._prior.around(self) if self._prior else None
+
+    @property
     def posterior(self) -> Posterior:
         sweeps = sum(likelihood.sweep.work for likelihood in self.likelihoods if likelihood.sweep)
         return Posterior(
@@ -178,7 +183,7 @@ class Target:
             self.opaque,
             self._compiled.work + sweeps,
             bool(self.others),
-            self._prior.around(self) if self._prior else None,
+            self._effects,
             self.findings.missed if self.findings else (),
             # A chain with effects moves in other coordinates, and scatters well enough in those.
             None if self._prior else self._prior_draws,
@@ -194,7 +199,7 @@ class Target:
 
     def logp_at(self, x: np.ndarray) -> float:
         """PyMC's logp, at a position as PyMC knows it."""
-        effects, size = self.posterior.effects, self.layout.size
+        effects, size = self._effects, self.layout.size
         walker = Walker(self, np.random.default_rng(0), size, size + 1 if effects else 0)
         point = walker.evaluate(effects.deviations(x) if effects else x)
         return float(point.extras[-1]) if effects and point.is_finite else point.logp
