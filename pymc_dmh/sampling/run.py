@@ -36,7 +36,7 @@ class Run:
         no_rows = np.empty(0, setup.row_type)
         self._histories = [History(Block(no_rows, first, [], {})) for first in setup.positions]
         self._began = time.perf_counter()
-        self.draws = 0
+        self.draws, self._was_interrupted = 0, False
         if checkpoint is not None:
             self._facts = {"identity": identity_of(setup), "drawn_seed": seed}
             if checkpoint.stored is not None:
@@ -87,6 +87,7 @@ class Run:
         except KeyboardInterrupt:
             if not any(len(history.rows(tune, tune + 1)) for history in self._histories):
                 raise
+            self._was_interrupted = True
         for message in dict.fromkeys(m for history in self._histories for m in history.messages):
             warnings.warn(message, stacklevel=4)
 
@@ -111,6 +112,10 @@ class Run:
             "keep_warning_stat": False,
         }
         options = defaults | options | {"idata_kwargs": options.get("idata_kwargs") or {}}
+        if self._was_interrupted and options["compute_convergence_checks"]:
+            # They can take longer than the sampling did, and the user wants the draws now.
+            options["compute_convergence_checks"] = False
+            _log.warning("Interrupted, so convergence was not checked: see pymc_dmh.summary.")
         traces = traces_of(
             self._histories, setup.tune + self.draws, setup.recorder, setup.step.stats_dtypes
         )

@@ -165,7 +165,7 @@ def test_refits_keep_nothing():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("build", [regression, black_box])
-def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch, request):
+def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch, request, caplog):
     # A job in the background starts with the signal ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
@@ -176,10 +176,11 @@ def test_ctrl_c_returns_the_draws_so_far(build, monkeypatch, request):
 
     with build():
         step = DirectionalMetropolis(steps_per_draw=20 if build is regression else 1)
-        run = RUN | {"step": step, "cores": 2, "compute_convergence_checks": False}
+        run = RUN | {"step": step, "cores": 2, "compute_convergence_checks": True, "quiet": False}
         with monkeypatch.context() as patch:
             patch.setattr("pymc_dmh.sampling.progress.Progress.show", press_once_tuned)
             cut = pymc_dmh.sample(**run | {"draws": 10**8}).posterior
+        assert "convergence was not checked" in caplog.text
         whole = pymc_dmh.sample(**run | {"draws": 110}).posterior
     # As in pm.sample, a chain that lags far behind is dropped.
     name = "beta" if build is regression else "x"
