@@ -57,17 +57,18 @@ def report_moves(names: list[str]) -> None:
 
 
 def fit(rows: int, sampler: str, **kwargs: int) -> tuple[measure.Score, float]:
-    """The score, and the memory that the run adds to the model's, in copies of X."""
+    """The score, and the memory that the run adds to the model's, in copies of the data."""
+    # This loads the code, whose memory and time do not grow with the rows.
+    measure.timed_sample(synthetic.glm("logistic", 1000, 20), sampler, 1, draws=10, tune=10)
     model = synthetic.glm("logistic", rows, 20)
     with measure.memory_watch() as added:
-        score = measure.score(*measure.timed_sample(model, sampler, 1, **kwargs), model)
-    return score, added[0] / (rows * 20 * 8)
+        result = measure.timed_sample(model, sampler, 1, **kwargs)
+    return measure.score(*result, model), added[0] / (rows * 21 * 8)
 
 
 def report_fits(largest: int, draws: int, limit: float) -> None:
     rows = []
     for count, sampler in [(largest // 10, WHOLE_RUN), (largest, WHOLE_RUN), (largest, DEFAULT)]:
-        measure.in_new_process(fit, 1000, sampler, draws=10, tune=10, chains=2)
         run = {"draws": draws, "tune": draws, "chains": 2, "limit": limit}
         try:
             score, copies = measure.in_new_process(fit, count, sampler, **run)
@@ -76,7 +77,7 @@ def report_fits(largest: int, draws: int, limit: float) -> None:
             continue
         found = (score.seconds, score.ess, score.ess / score.seconds, copies)
         rows.append([f"{count:,} × 20", sampler, f"{score.rhat:.3f}", *map(figure, found)])
-    header = ["Logistic", "Sampler", "R-hat", "Seconds", "ESS", "ESS per second", "Memory, in X"]
+    header = ["Logistic", "Sampler", "R-hat", "Seconds", "ESS", "ESS per second", "Copies of data"]
     print_table(header, rows)
 
 

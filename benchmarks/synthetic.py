@@ -74,6 +74,17 @@ def hierarchy(groups: int) -> pm.Model:
     return model
 
 
+def far_hierarchy() -> pm.Model:
+    """Centred, with flat priors on its scales, and data hundreds of units from the start."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(40), 8)
+    response = rng.normal(rng.normal(500, 30, 40)[group], 20)
+    with pm.Model() as model:
+        levels = pm.Normal("levels", pm.Normal("mean", 0, 1000), pm.HalfFlat("spread"), shape=40)
+        pm.Normal("y", levels[group], pm.HalfFlat("noise"), observed=response)
+    return model
+
+
 def banana() -> pm.Model:
     """A thin curved ridge, in a Potential so that nothing in it is recognised."""
     with pm.Model() as model:
