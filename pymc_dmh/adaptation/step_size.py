@@ -14,6 +14,9 @@ from pymc_dmh.kernel.proposal import Kernel
 
 # Above MALA's 0.574, because a rejection also turns the chain back.
 _TARGET_ACCEPT = 0.85
+# Nearly independent proposals stick in a long tail. In few parameters even rare rejections are the
+# sign of one, so the share allowed for long steps is this much times √d.
+_LONG_STEP_REJECTION = 0.05
 # With a surrogate the error grows as in a random walk, and so a lower rate is best.
 _SURROGATE_ACCEPT = 0.6
 # The next three measured best on hierarchies: the most moves to shorten, the noise forgotten for
@@ -39,9 +42,10 @@ def matched_scale(step: float) -> float:
 
 
 class StepSize:
-    def __init__(self, options: Options, has_scales: bool) -> None:
+    def __init__(self, options: Options, size: int, has_scales: bool) -> None:
         self._options = options
         self._longest = _LONGEST_WITH_SCALES if has_scales else 1.0
+        self._long_step_accept = max(1 - _LONG_STEP_REJECTION * math.sqrt(size), _TARGET_ACCEPT)
         self.log_step = 0.0
         self.moves = 0
         # The posterior's variance in units of the metric: 1 unless the metric is held.
@@ -100,7 +104,8 @@ class StepSize:
         if self._options.drift is not None:
             # From a random walk's best rate, up to ours where the drift matches the scale.
             return 0.25 + (_TARGET_ACCEPT - 0.25) * self._held_step / self.step
-        return _TARGET_ACCEPT + surrogate_share * (_SURROGATE_ACCEPT - _TARGET_ACCEPT)
+        usual = float(np.interp(self.step, (0.5, 0.75), (_TARGET_ACCEPT, self._long_step_accept)))
+        return usual + surrogate_share * (_SURROGATE_ACCEPT - usual)
 
     def update(self, log: np.ndarray, surrogate_share: float) -> None:
         """A Robbins-Monro step toward the target acceptance, from a log of moves."""

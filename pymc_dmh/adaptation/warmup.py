@@ -47,7 +47,7 @@ class Warmup:
             options,
             problem,
             options.first_metric(problem.size),
-            StepSize(options, problem.effects is not None),
+            StepSize(options, problem.size, problem.effects is not None),
             options.stretch or 1.0,
             Window(self._nothing),
             self._nothing,
