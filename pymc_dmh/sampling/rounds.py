@@ -41,5 +41,7 @@ class Rounds:
         """Stop the chains, and keep what their last rounds had drawn."""
         self._executor.close(list(self._pending.values()))
         for chain, future in self._pending.items():
-            if future.done() and not future.cancelled() and future.exception() is None:
-                self._histories[chain].add(future.result())
+            # A cluster can cancel a round even after it is done. That must not hide why we stop.
+            with contextlib.suppress(Exception):
+                if future.done():
+                    self._histories[chain].add(future.result())

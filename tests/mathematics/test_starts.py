@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from tests.support.densities import kept_draws, new_chain, tuned
+from pymc_dmh.chain.chain import Chain, Posterior
+from tests.support.densities import kept_draws, new_chain, options, tuned
 from tests.support.montecarlo import assert_each_follows
 
 
@@ -33,6 +34,19 @@ def modes_reached(density):
 @pytest.mark.parametrize(("mass", "modes"), [(0, {0, 1}), (-3, {0, 1}), (-20, {0}), (-100, {0})])
 def test_chains_spread_over_modes_of_like_mass_and_leave_negligible_ones(mass, modes):
     assert modes_reached(Mixture(1, (0, 0.02, 0), (1, 0.02, mass))) == modes
+
+
+def test_a_black_box_with_like_minor_modes_looks_further():
+    density = Mixture(1, *((centre, 0.01, 0) for centre in np.linspace(-1, 1, 7)), (-4, 0.01, 40))
+
+    def prior_draw(seed):
+        return np.random.default_rng(seed).normal(-3, 2, 1)
+
+    posterior = Posterior(density, np.ones(1, dtype=bool), prior_draw=prior_draw)
+    for seed in range(10):
+        chain = Chain(posterior, options(), np.random.default_rng(seed))
+        chain.start(np.zeros(1))
+        assert chain.draw(tune=True).x.item() == pytest.approx(-4, abs=0.1)
 
 
 def test_a_start_is_judged_by_mass_and_not_by_height():

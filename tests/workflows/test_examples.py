@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy import optimize, stats
+from scipy.special import expit, logsumexp, softmax
 
 from pymc_dmh import DirectionalMetropolis
 from tests.support.montecarlo import Z_LIMIT, assert_expectation
@@ -42,11 +43,38 @@ def test_quickstart(run_example):
     assert rhat.max() <= 1.01
 
 
+def ode_posterior():
+    """The rates' means and standard deviations, and the ESS, by importance sampling."""
+    example = runpy.run_path(str(ROOT / "examples/ode_likelihood.py"))
+    solve, truth = example["log_counts"], np.array(list(example["TRUE_RATES"].values()))
+    rng = np.random.default_rng(0)
+    observed, noises = rng.normal(solve(truth), example["TRUE_NOISE"]), np.linspace(0.03, 0.6, 100)
+
+    def misfit(logs):
+        return (solve(np.exp(logs)) - observed).ravel()
+
+    def logp(logs):
+        fits = stats.norm.logpdf(misfit(logs)[:, None], 0, noises).sum(axis=0) - 2 * noises**2
+        return logsumexp(fits) + stats.norm.logpdf(logs, np.log([0.7, 0.03] * 2), 0.5).sum()
+
+    best = optimize.least_squares(misfit, np.log(truth), diff_step=1e-4)
+    proposal = stats.multivariate_t(
+        best.x, best.fun.var() * np.linalg.inv(best.jac.T @ best.jac), 8
+    )
+    draws = proposal.rvs(1500, random_state=rng)
+    weights = softmax([*map(logp, draws)] - proposal.logpdf(draws))
+    mean = weights @ np.exp(draws)
+    return mean, np.sqrt(weights @ (np.exp(draws) - mean) ** 2), 1 / (weights @ weights)
+
+
 def test_ode_likelihood(run_example):
     output = run_example("ode_likelihood.py", "--draws", "200")
-    truth, mean, sd, *_, rhat = numbers(output, "rates[").T
-    assert len(truth) == 4
-    assert (np.abs(mean - truth) < 3 * sd).all()
+    _, mean, sd, bulk, tail, rhat = numbers(output, "rates[").T
+    true_mean, true_sd, size = ode_posterior()
+    assert min(*bulk, *tail, size) > 100
+    error = Z_LIMIT * np.sqrt(1 / np.minimum(bulk, tail) + 1 / size)
+    assert (np.abs(mean - true_mean) / true_sd < error).all()
+    assert (np.abs(sd / true_sd - 1) < error / 2**0.5).all()
     assert rhat.max() < 1.05
 
 

@@ -19,9 +19,9 @@ from pymc_dmh.kernel.walker import Walker
 # The starts to try while all lead to one place. Solvers and simulators are full of minor modes.
 _STARTS = 3
 _BLACK_BOX_STARTS = 6
-# Once they do not, the rest come from the prior. On lynx and hare, two such starts in three reach
+# Once they do not, this many more come from the prior. On lynx and hare, about half of those reach
 # the main mode, and one jittered start in ten.
-_MOST_STARTS = 14
+_PRIOR_STARTS = 12
 # A climb that is to tell modes apart goes nearly to the top.
 _SLACK = 2.0
 # e^-8 of the mass is negligible. The estimate of a log mass also errs, by more with each parameter.
@@ -52,24 +52,27 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
     margin = _MARGIN + _MARGIN_PER_PARAMETER * size
     # With a diagonal metric or a change of variables, only a higher mode can be told to be another.
     sees_regions = size <= MAX_DENSE_SIZE and problem.effects is None
-    starts = _STARTS if problem.black_box is None else _BLACK_BOX_STARTS
-    for tried in range(1, _MOST_STARTS):
-        if tried == starts:
-            break
+    is_black_box = problem.black_box is not None
+    starts, tried, is_multimodal = _BLACK_BOX_STARTS if is_black_box else _STARTS, 1, False
+    while tried < starts:
         given.return_to()
-        draw = problem.prior_draw if starts == _MOST_STARTS else None
+        draw = problem.prior_draw if is_multimodal else None
         if not (draw and move_to(walker, draw(int(walker.rng.integers(2**30))))):
             # The second start is all but the given one, and the others are as PyMC's for NUTS.
             jitter(walker, 0.1 if tried == 1 else 1.0)
-        rise = _climb(walker, problem, best, _SLACK if starts == _MOST_STARTS else None)
+        rise = _climb(walker, problem, best, _SLACK if is_multimodal else None)
+        tried, disagrees = tried + 1, False
         if rise < -_HOPELESS * (1 + size / 10):
-            starts = starts if problem.black_box is None else _MOST_STARTS
+            disagrees = is_black_box
         elif rise > _MARGIN or (sees_regions and not any(_is_in(one, walker) for one in known)):
             known.append(other := search(walker, problem))
-            if abs(other.log_mass - best.log_mass) > margin and size <= MAX_DENSE_SIZE:
-                starts = _MOST_STARTS
+            # A solver's minor modes are often alike in mass, and hide a far greater one.
+            differs = is_black_box or abs(other.log_mass - best.log_mass) > margin
+            disagrees = differs and size <= MAX_DENSE_SIZE
             if other.log_mass > best.log_mass + margin:
                 best, reached = other, _Spot(walker, problem)
+        if disagrees and not is_multimodal:
+            starts, is_multimodal = tried + _PRIOR_STARTS, True
     if problem.black_box is not None:
         problem.black_box.fit_steps(best.metric)
     reached.return_to()
