@@ -1,31 +1,61 @@
-"""Chooses the bend under which the draws of each scale look most normal."""
+"""Chooses the bend under which each scale looks most normal.
+
+The gradient of a normal is a straight line. That shows a skew from the bulk alone, where the draws
+would have to visit the long tail.
+"""
 
 import numpy as np
 
 from pymc_dmh.kernel.effects.bend import Bends, straightened
+from pymc_dmh.kernel.walker import Point
 
 # More scales than this are local ones, as in a horseshoe, and each matters little.
 _MAX_SCALES = 32
 # The candidates. A knot is in standard deviations from the median, and the width is one of them.
 _SKEWS = np.array([-0.8, -0.7, -0.6, -0.45, -0.3, 0.3, 0.45, 0.6, 0.7, 0.8])
 _KNOTS = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])
-# The gain in log likelihood that can come by chance, and that for each draw which is worth having.
-_CHANCE_GAIN = 2.0
-_LEAST_GAIN = 0.015
+# The gain in correlation between the position and its gradient that is worth having.
+_LEAST_GAIN = 0.005
 _MAX_ROWS = 200
 
 
-def fit_bends(positions: np.ndarray, places: np.ndarray) -> Bends:
+def fit_bends(points: Point, old: Bends, places: np.ndarray) -> Bends:
+    """From points in the coordinates that `old` gives."""
     found = []
-    rows = positions[:: -(-len(positions) // _MAX_ROWS)]
+    rows = slice(None, None, -(-len(points.x) // _MAX_ROWS))
     for place in places if places.size <= _MAX_SCALES else ():
-        draws = rows[:, place]
-        middle, width = np.median(draws), draws.std()
-        standard = (draws - middle) / width - _KNOTS[:, None]
-        straight, slopes = straightened(standard, _SKEWS[:, None, None])
-        gains = -np.log(straight.std(axis=-1)) - np.log(slopes).mean(axis=-1)
+        draws, slopes = _unbent(points.x[rows, place], points.gradient[rows, place], old, place)
+        middle, width, skews = np.median(draws), draws.std(), _SKEWS[:, None, None]
+        t, steepness = straightened((draws - middle) / width - _KNOTS[:, None], skews)
+        bent_slopes = slopes * steepness + _jacobian_slope(t, skews, steepness) / width
+        gains = _straightness(t, bent_slopes) - _straightness(draws, slopes)
         skew, knot = np.unravel_index(np.argmax(gains), gains.shape)
-        if gains[skew, knot] > _LEAST_GAIN + _CHANCE_GAIN / len(rows):
+        if gains[skew, knot] > _LEAST_GAIN:
             found.append((place, middle + width * _KNOTS[knot], width, _SKEWS[skew]))
     chosen, *rest = np.array(found).reshape(-1, 4).T.copy()
     return Bends(chosen.astype(np.int64), *rest)
+
+
+def _unbent(
+    y: np.ndarray, slopes: np.ndarray, bends: Bends, place: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """θ, and the slopes of logp in it."""
+    if place not in bends.places:
+        return y, slopes
+    _, knot, width, skew = (part[bends.places == place] for part in bends)
+    t = (y - knot) / width
+    root = np.sqrt(1 + t * t)
+    steepness = 1 + skew * t / root
+    own = _jacobian_slope(t, skew, steepness) / width
+    return y + width * skew * (root - 1), (slopes - own) / steepness
+
+
+def _jacobian_slope(t: np.ndarray, skew: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+    """Of log(dθ/dy), in t."""
+    return skew / (steepness * (1 + t * t) ** 1.5)
+
+
+def _straightness(x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Minus their correlation along the last axis: 1 for a normal, wherever the draws lie."""
+    centred = x - x.mean(axis=-1, keepdims=True)
+    return -np.mean(centred * slopes, axis=-1) / (x.std(axis=-1) * slopes.std(axis=-1))

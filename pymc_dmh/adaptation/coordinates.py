@@ -9,7 +9,9 @@ from pymc_dmh.kernel.effects.density import Fit
 from pymc_dmh.kernel.walker import Walker
 
 # Every other window. A fit takes up to a hundred evaluations, and soon stops changing.
-_DRAWS = (10, 40, 160, 640)
+_QUADRATIC_DRAWS = (10, 40, 160, 640)
+# A bend takes none, but needs a window long enough to have seen the tail.
+_BEND_DRAWS = (40, 160, 320, 640)
 # A quadratic that moves no coordinate of the walker by this much is no news.
 _NEGLIGIBLE = 0.05
 
@@ -17,17 +19,17 @@ _NEGLIGIBLE = 0.05
 class Coordinates(Learner):
     def close_window(self, walker: Walker, draws: int) -> None:
         tuning, density = self.tuning, self.tuning.problem.effects
-        if density is None or draws not in _DRAWS:
+        if density is None:
             return
         old, point = density.fit, walker.point
-        middle = density.reported(tuning.window.points).position.mean(axis=0)
-        quadratic = fit_quadratic(walker, density, middle, tuning.problem.model_work)
-        density.adopt(Fit(quadratic, old.bends), walker)
-        if np.abs(walker.x - point.x).max() < _NEGLIGIBLE:
-            density.fit, walker.point = old, point
-        # The first window is too short to show a skew.
-        if draws > _DRAWS[0]:
-            bends = fit_bends(density.reported(tuning.points).position, density.scales)
+        if draws in _QUADRATIC_DRAWS:
+            middle = density.reported(tuning.window.points).position.mean(axis=0)
+            quadratic = fit_quadratic(walker, density, middle, tuning.problem.model_work)
+            density.adopt(Fit(quadratic, old.bends), walker)
+            if np.abs(walker.x - point.x).max() < _NEGLIGIBLE:
+                density.fit, walker.point = old, point
+        if draws in _BEND_DRAWS:
+            bends = fit_bends(tuning.points, old.bends, density.scales)
             if bends.places.size or old.bends.places.size:
                 density.adopt(Fit(density.fit.quadratic, bends), walker)
         if density.fit is not old:
