@@ -14,6 +14,8 @@ _FIRST_MOVES = 16
 # The step size is updated when the moves have grown by this share, within these bounds.
 _UPDATE_SHARE = 0.4
 _LEAST_UPDATE_MOVES, _MAX_UPDATE_MOVES = 4, 500
+# One move of a shorter step cannot make a nearly independent draw, whatever a window shows.
+_LEAST_SINGLE_STEP = 0.8
 
 
 class Schedule:
@@ -51,8 +53,9 @@ class Schedule:
             wanted -= wanted % self.moves
         self.moves_to_update = wanted
 
-    def settle(self, mixing_time: float, has_scales: bool) -> None:
+    def settle(self, mixing_time: float, step: float, has_scales: bool) -> None:
         # Slow mixing is also uneven: the tails lag behind the part that a window shows. So do
         # the tails of a hierarchy's scales, however fast the rest is.
         needed = mixing_time * (2.0 if has_scales else min(max(mixing_time / 1.8, 1.0), 2.0))
-        self.moves = self._held_moves or min(math.ceil(needed), MAX_MOVES_PER_DRAW)
+        least = 1 if step >= _LEAST_SINGLE_STEP else 2
+        self.moves = self._held_moves or min(max(math.ceil(needed), least), MAX_MOVES_PER_DRAW)

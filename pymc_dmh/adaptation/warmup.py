@@ -98,8 +98,10 @@ class Warmup:
             if self.schedule.window_is_telling:
                 for learner in self.learners.values():
                     learner.finish()
-        self.schedule.settle(self.tuning.mixing_time, self.tuning.problem.effects is not None)
-        self.tuning.window, self.tuning.earlier = Window(self._nothing), self._nothing
+        tuning = self.tuning
+        has_scales = tuning.problem.effects is not None
+        self.schedule.settle(tuning.mixing_time, tuning.step_size.step, has_scales)
+        tuning.window, tuning.earlier = Window(self._nothing), self._nothing
         self.unseen = _NO_MOVES
         return []
 
