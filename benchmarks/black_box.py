@@ -55,10 +55,11 @@ def ode_run(
     """The result, its model, and the calls of the solver."""
     before = odes.calls.value
     with build() as model:
-        tune = None if step == "DMH" else draws
+        # The solver fails at PyMC's own start for lynx and hare, which a peer could never leave.
+        start = {"theta": np.array([1, 0.05, 1, 0.05])} if "theta" in model.named_vars else None
         idata = pm.sample(
             draws,
-            tune=tune,
+            **{} if step == "DMH" else {"tune": draws, "initvals": start},
             step=STEPS[step](),
             chains=4,
             cores=2,
