@@ -29,6 +29,8 @@ SHAPES = {
     "Heavy-tailed: Student-t(5)": lambda z: -(5 + SIZE) / 2 * np.log1p(z @ z / 5),
 }
 STEPS = {"DMH": DirectionalMetropolis, "Slice": pm.Slice, "DEMetropolisZ": pm.DEMetropolisZ}
+# For the ODEs. DEMetropolisZ makes few calls a draw, so it gets more draws.
+DRAWS = {"DMH": 1000, "DEMetropolisZ": 5000}
 
 
 def ess_per_call(shape: str, step: str, draws: int, seed: int) -> float:
@@ -70,30 +72,20 @@ def ode_run(
 
 
 def report_odes(folder: Path, seeds: int) -> None:
-    """DEMetropolisZ makes one call a draw, so it gets more draws."""
     rows, reference = [], odes.LYNX_HARE.reference_draws(folder)
     for name, build in {
         "Lynx and hare": partial(odes.LYNX_HARE.model, folder),
         "A skewed ridge": odes.ridge,
     }.items():
-        for step, draws, runs in (("DMH", 1000, seeds), ("DEMetropolisZ", 5000, 2)):
+        for step, draws in DRAWS.items():
             scores, rates, errors = [], [], []
-            for seed in range(11, 11 + (runs if name == "Lynx and hare" else 2)):
+            for seed in range(11, 11 + seeds):
                 idata, model, calls = ode_run(build, step, seed, draws)
                 scores.append(measure.score(idata, 0.0, model))
                 rates.append(scores[-1].ess / calls)
                 if name == "Lynx and hare":
                     errors += worst_errors(columns(idata, model), reference)
-                print(
-                    name,
-                    step,
-                    seed,
-                    calls,
-                    scores[-1][1:5],
-                    errors[-2:],
-                    file=sys.stderr,
-                    flush=True,
-                )
+                print(f"{name}, {step}: {calls} calls, {scores[-1][1:3]}", file=sys.stderr)
             passed = f"{sum(not score.failed for score in scores)} of {len(scores)}"
             worst = (
                 f"{max(score.rhat for score in scores):.3f}",
