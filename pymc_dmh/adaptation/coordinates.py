@@ -10,7 +10,7 @@ from pymc_dmh.kernel.walker import Walker
 
 # Every other window. A fit takes up to a hundred evaluations, and soon stops changing.
 _QUADRATIC_DRAWS = (10, 40, 160, 640)
-# A bend takes none, but needs a window long enough to have seen the tail.
+# A bend takes none, so it also learns from the last window of a short tuning.
 _BEND_DRAWS = (40, 160, 320, 640)
 # A quadratic that moves no coordinate of the walker by this much is no news.
 _NEGLIGIBLE = 0.05

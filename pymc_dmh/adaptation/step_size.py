@@ -26,8 +26,8 @@ _FRICTION = 0.2
 _STEEP_QUANTILE = 0.85
 # With many parameters all gradients have much the same norm, and a cap near it would hit most.
 _STEEP_OVER_MEDIAN = 1.25
-# The threshold creeps this many times as fast as t, which doubles the speed of a spatial field. Any
-# slower than the least, and its runs of rejections would look like sticking.
+# The threshold's creep is this many times t, which doubled the ESS of a large spatial field.
+# With less than the least, its runs of rejections would look like sticking.
 _CREEP, _LEAST_CREEP = 4.0, 0.06
 # A full step proposes independent draws, which stick in the long tails of a hierarchy's scales.
 _LONGEST_WITH_SCALES = 0.5

@@ -189,6 +189,7 @@ def load_code(posterior: Posterior) -> None:
     """Load what a chain needs from Numba's cache. Forked chains then inherit it."""
     preload(posterior.density)
     Tally().add(np.zeros((1, LOG_COLUMNS)), np.zeros(1), Kernel(1.0, 1.0, 1.0))
+    # The passes over vectors that a climb calls from Python.
     heading_of(colour(diagonal_metric(np.ones(1)), np.ones(1)))
     if posterior.effects is not None:
         EffectsDensity(posterior.effects, posterior.opaque.size).load_code()
