@@ -29,15 +29,22 @@ def merged(rows: Rows, merging: str | None) -> Rows:
     return _added(rows) if merging == "add" else _least_squares(rows)
 
 
-def _cells(keys: list[np.ndarray], count: int, most: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """One row of each cell of equal rows, and each row's cell, unless there are over `most`."""
+def _hashes(keys: list[np.ndarray], count: int) -> np.ndarray:
     hashes = np.zeros(count)
     for key, factor in zip(keys, np.random.default_rng(0).uniform(1, 2, len(keys)), strict=True):
         hashes += key * (factor / max(np.abs(key).max(), 1e-300))
-        # Continuous predictors end the matter at the first column.
-        if count > 10_000 and key.dtype.kind == "f" and np.unique(hashes).size > most:
+    return hashes
+
+
+def _cells(keys: list[np.ndarray], count: int, most: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """One row of each cell of equal rows, and each row's cell, unless there are over `most`."""
+    # Were merging worth it, so many rows would hold some thirty equal pairs. This spares continuous
+    # predictors the time and the memory of a sort.
+    if (tried := int(10 * count**0.5)) < count:
+        chosen = np.random.default_rng(0).choice(count, tried, replace=False)
+        if np.unique(_hashes([key[chosen] for key in keys], tried)).size == tried:
             return None
-    _, leaders, cells = np.unique(hashes, return_index=True, return_inverse=True)
+    _, leaders, cells = np.unique(_hashes(keys, count), return_index=True, return_inverse=True)
     if leaders.size > most or not all((key[leaders][cells] == key).all() for key in keys):
         return None
     return leaders, cells
