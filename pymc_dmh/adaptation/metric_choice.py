@@ -29,12 +29,12 @@ class MetricChoice(Learner):
         self.credit = 0.0
 
     def start(self, found: Found) -> None:
-        kind = self.tuning.options.learned_metric
+        kind, sample = self.tuning.options.learned_metric, Sample.of(found.points)
         if kind:
             self.tuning.metric = found.metric
         if kind not in ("auto", "dense"):
-            self._fit(Sample.of(found.points))
-        self._learn_gradients(Sample.of(found.points))
+            self._fit(sample)
+        self._learn_gradients(sample)
 
     def rows_wanted(self, moves: int) -> int:
         """Enough for a dense fit where one may be made, and otherwise few."""

@@ -70,6 +70,7 @@ def ode_posterior():
 def test_ode_likelihood(run_example):
     output = run_example("ode_likelihood.py", "--draws", "200")
     _, mean, sd, bulk, tail, rhat = numbers(output, "rates[").T
+    assert len(mean) == 4
     true_mean, true_sd, size = ode_posterior()
     assert min(*bulk, *tail, size) > 100
     error = Z_LIMIT * np.sqrt(1 / np.minimum(bulk, tail) + 1 / size)
