@@ -30,10 +30,10 @@ def time_moves(model: pm.Model) -> tuple[float, float, float]:
     for _ in range(20):
         point, _ = step.step(point)
     step.stop_tuning()
-    chain, gradient = step._chain, measure.bare_gradient(model, point)
+    chain, gradient = step._sampler._chain, measure.bare_gradient(model, point)
     chain.draw(tune=False)
     moves = max(1, int(0.02 / measure.least_seconds(gradient)[0]))
-    memory = np.ones(step._target.likelihoods[0].sweep.bytes_read // 8)
+    memory = np.ones(step._sampler.target.likelihoods[0].sweep.bytes_read // 8)
 
     def move() -> None:
         chain.walker.move(chain.adapter.kernel, chain.adapter.metric, 10 * moves)

@@ -30,7 +30,7 @@ def first_draws(model: pm.Model, reparameterize: bool) -> list[str]:
             point, (stats,) = step.step(point)
             evaluations += stats["n_steps"]
         seconds = time.perf_counter() - began
-    chain = step._chain
+    chain = step._sampler._chain
     move, bare = measure.least_seconds(
         partial(chain.walker.move, chain.adapter.kernel, chain.adapter.metric, 100), gradient
     )

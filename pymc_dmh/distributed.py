@@ -3,7 +3,8 @@
 import inspect
 from typing import Any
 
-from pymc_dmh.sampling.api import check_client, sample_with, silenced
+from pymc_dmh.sampling.api import sample_with, silenced
+from pymc_dmh.sampling.keywords import Keywords, check_client
 from pymc_dmh.step import DirectionalMetropolis
 
 _STEP_OPTIONS = set(inspect.signature(DirectionalMetropolis.__init__).parameters) - {
@@ -41,29 +42,15 @@ def sample_distributed(
     **step_options
         Passed to `DirectionalMetropolis`. The other keywords are those of `pm.sample`.
     """
+    given = dict(locals())
+    del given["step_options"]
     check_client(client)
+    keywords = Keywords(**given)
     if unknown := sorted(set(step_options) - _STEP_OPTIONS):
         raise TypeError(
             f"sample_distributed takes no {', '.join(unknown)}. It builds the step itself from "
             "the options of DirectionalMetropolis, and the cluster decides where chains run."
         )
     with silenced(quiet):
-        step = DirectionalMetropolis(model=model, **step_options)
-    return sample_with(
-        client=client,
-        step=step,
-        model=model,
-        draws=draws,
-        tune=tune,
-        chains=chains,
-        random_seed=random_seed,
-        initvals=initvals,
-        var_names=var_names,
-        progressbar=progressbar,
-        quiet=quiet,
-        discard_tuned_samples=discard_tuned_samples,
-        compute_convergence_checks=compute_convergence_checks,
-        return_inferencedata=return_inferencedata,
-        keep_warning_stat=keep_warning_stat,
-        idata_kwargs=idata_kwargs,
-    )
+        keywords.step = DirectionalMetropolis(model=model, **step_options)
+    return sample_with(keywords)

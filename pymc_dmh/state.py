@@ -11,12 +11,13 @@ import numpy as np
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
+from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.paper import BatchRule
 from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.chain.chain import Chain
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Values = dict[str, bool | int | float | np.ndarray]
 
@@ -51,6 +52,7 @@ _EVERY_CHAIN = {
     "watch.moves": "tally.moves",
     "watch.accepted": "tally.accepted",
     "frozen": "frozen",
+    "draws": "draws",
     "reported_gradient": "reported_gradient",
     "reported_failure": "reported_failure",
     "reported_sticking": "reported_sticking",
@@ -136,13 +138,21 @@ def _from_format_1(old: Values) -> Values:
     return old | new
 
 
+def _from_format_2(old: Values) -> Values:
+    """Format 3 adds the count of draws, which says when the next is audited."""
+    return old | {"draws": 0}
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
+
+
 def current_values(saved: Any, var_names: list[str], sizes: list[int]) -> Values:
     """The chain of a state of any format, in today's, if it is for these variables."""
     if not isinstance(saved, DirectionalMetropolisState):
         raise TypeError(
             f"Expected the sampling_state of a DirectionalMetropolis; got {type(saved).__name__}."
         )
-    if saved.format_version not in (1, FORMAT_VERSION):
+    if saved.format_version not in (*_MIGRATIONS, FORMAT_VERSION):
         raise ValueError(
             f"This sampling_state has format version {saved.format_version}, and this release "
             f"reads up to version {FORMAT_VERSION}. Upgrade pymc-dmh."
@@ -153,7 +163,10 @@ def current_values(saved: Any, var_names: list[str], sizes: list[int]) -> Values
             f"This sampling_state is for {saved.var_names} with {saved_size} parameters, but the "
             f"step samples {var_names} with {sizes[-1]}. Build it with the same model and `vars`."
         )
-    return _from_format_1(saved.chain) if saved.chain and saved.format_version == 1 else saved.chain
+    values = saved.chain
+    for version in range(saved.format_version, FORMAT_VERSION) if values else ():
+        values = _MIGRATIONS[version](values)
+    return values
 
 
 def size_of(values: Values) -> int | None:
@@ -164,6 +177,14 @@ def size_of(values: Values) -> int | None:
 def has_effects(values: Values) -> bool:
     """Whether the chain moves in coordinates of its own, as none of format 1 does."""
     return "effects.latents" in values
+
+
+def differs_only_in_form(chain: Chain, values: Values, options: Options) -> bool:
+    """Whether the keys that do not fit are of shortcuts that `options` leave to the step."""
+    optional = set(_EFFECTS) if options.changes_variables else set()
+    optional |= set(_BLACK_BOX) if options.gradient == "auto" and chain.black_box else set()
+    misfits = set(_paths(chain)) ^ set(values)
+    return bool(misfits) and misfits <= optional
 
 
 def save(chain: Chain) -> Values:

@@ -1,37 +1,27 @@
 """PyMC's step protocol."""
 
+import copy
 import inspect
-import logging
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from types import FrameType
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymc.blocking import PointType, RaveledVars, StatsType
-from pymc.exceptions import SamplingError
 from pymc.step_methods.arraystep import ArrayStepShared
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import Competence, flatten_steps
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
-from pymc_dmh.base.blas import blas_libraries, single_blas_thread
-from pymc_dmh.chain.chain import Chain, Draws, load_code
 from pymc_dmh.chain.statistics import STATISTICS
-from pymc_dmh.model.layout import Layout
-from pymc_dmh.model.target import Target
-from pymc_dmh.model.variables import (
-    continuous_variables,
-    explain_bad_point,
-    pymc_model,
-    variable_shapes,
-)
-
-# A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
-_log = logging.getLogger("pymc.dmh")
+from pymc_dmh.model.bambi import BambiLink
+from pymc_dmh.model.variables import continuous_variables, is_bambi, pymc_model
+from pymc_dmh.sampler import Sampler
 
 _STATISTIC_NAMES = STATISTICS.names or ()
 _PROGRESS_COLUMNS = {
@@ -91,13 +81,17 @@ class DirectionalMetropolis(ArrayStepShared):
         for name, kind in ((name, STATISTICS[name].type) for name in _STATISTIC_NAMES)
     }
     _state_class = state.DirectionalMetropolisState
+    _bambi: BambiLink | None
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # PyMC's __new__ reads `model` and `vars` before __init__ runs.
-        model = kwargs["model"] = pymc_model(kwargs.get("model"))
-        return super().__new__(
-            cls, continuous_variables(model, vars, kwargs.get("blocked")), **kwargs
-        )
+        given = kwargs.get("model")
+        model = kwargs["model"] = pymc_model(given)
+        variables = continuous_variables(model, vars, kwargs.get("blocked"))
+        step = super().__new__(cls, variables, **kwargs)
+        for method in flatten_steps(step):
+            method._bambi = BambiLink(given) if is_bambi(given) else None
+        return step
 
     def __init__(
         self,
@@ -120,7 +114,7 @@ class DirectionalMetropolis(ArrayStepShared):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        self._options = Options(
+        options = Options(
             scale=scale,
             drift=drift,
             stretch=stretch,
@@ -135,179 +129,96 @@ class DirectionalMetropolis(ArrayStepShared):
         )
         if not isinstance(compile_kwargs, Mapping | None):
             raise TypeError(f"`compile_kwargs` must be a dict; got {compile_kwargs!r}.")
-        self._compile_kwargs = dict(compile_kwargs or {})
-        self._model = pymc_model(model)
-        variables = continuous_variables(self._model, vars, blocked)
+        model = pymc_model(model)
+        variables = continuous_variables(model, vars, blocked)
+        self._sampler = Sampler(
+            model, variables, options, dict(compile_kwargs or {}), initial_point
+        )
         super().__init__(variables, {}, blocked=blocked, rng=rng)
-        # Every number of parameters that the step has had: `pm.set_data` can change it.
-        self._sizes: list[int] = []
-        self._build_target(variable_shapes(self._model, variables, initial_point))
-        self.reset_tuning()
-        # A whole run, unlike PyMC, collects the chain's messages and can stop it within a draw.
-        self._report: Callable[[str], None] = _warn
-        self._halt = np.zeros(1, dtype=bool)
-        if self._target.has_effects and (findings := self._target.findings):
-            blocks = ", ".join(f"{block.name} ({block.form})" for block in findings.blocks)
-            _log.info(f"DirectionalMetropolis: reparameterizing the effects {blocks}")
-        if adapt == "auto" and self._target.layout.size <= 50:
+        self.shared = self._sampler.target.others
+        if adapt == "auto" and self._sampler.layout.size <= 50:
             # Read by PyMC 6 when `tune` is not given.
             self.default_tune_steps = 350
-        if self._target.obstacle:
-            later = ", then a surrogate fitted during tuning if that is cheaper"
-            _log.warning(
-                f"DirectionalMetropolis: {self._target.obstacle}. Using finite differences"
-                f"{later if adapt == 'auto' else ''}. The draws are still exact."
-            )
 
-    def _build_target(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        layout = Layout(self.vars, shapes)
-        if layout.size == 0:
-            raise ValueError(f"`vars` {self.var_names} are empty, so there is nothing to sample.")
-        self._options.check_size(layout.size)
-        self._shapes = shapes
-        self._target = self._new_target(self._options.changes_variables)
-        # The second, if any, serves a restored chain that has no change of variables.
-        self._targets = [self._target]
-        self._sizes.append(layout.size)
+    @property
+    def rng(self) -> np.random.Generator:
+        return self._sampler.rng
 
-    def _new_target(self, reparameterize: bool) -> Target:
-        gradient, kwargs = self._options.gradient, self._compile_kwargs
-        target = Target(self._model, self.vars, self._shapes, gradient, reparameterize, kwargs)
-        self.shared = target.others
-        if target.pointer is not None:
-            load_code(target.posterior)
-        blas_libraries()
-        return target
+    @rng.setter
+    def rng(self, rng: np.random.Generator) -> None:
+        self._sampler.rng = rng
+
+    @property
+    def tune(self) -> bool:
+        return self._sampler.tune
+
+    @tune.setter
+    def tune(self, tune: bool) -> None:
+        self._sampler.tune = tune
 
     def reset_tuning(self) -> None:
         """Forget the chain: the next `step` starts a new one."""
-        self.tune = True
-        self._chain: Chain | None = None
-        self._restored = False
-        # The target's version when the chain last evaluated it.
-        self._version = -1
-        self._target = self._targets[0]
+        self._sampler.reset()
 
     def set_rng(self, rng: Any) -> None:
         """Start a new chain. PyMC 5 calls this before each, also where it skips `reset_tuning`."""
         self.rng = get_random_generator(rng, copy=False)
+        self._note_initvals()
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """PyMC 6's form of `set_rng`."""
         self.set_rng(rng)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A chain holds addresses, which mean nothing in another process.
-        return vars(self) | {"_chain": self._state(), "_report": _warn}
+    def _note_initvals(self) -> None:
+        """PyMC does not tell a step whether the user chose the start, so this asks its call."""
+        for frame in _callers():
+            if (_module_of(frame), frame.f_code.co_name) == ("pymc.sampling.mcmc", "sample"):
+                self._sampler.expect(frame.f_locals.get("initvals"))
+                return
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        self.__dict__.update(attributes, _halt=np.zeros(1, dtype=bool))
-        self.sampling_state = attributes["_chain"]
+    def __getstate__(self) -> dict[str, Any]:
+        # A spawned process cannot see the call that it came from.
+        self._note_initvals()
+        return self.__dict__
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DirectionalMetropolis":
         """A step with a chain of its own. It shares the compiled code, and the model if it can."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self), _sizes=list(self._sizes), _targets=list(self._targets))
-        if (model := memo.get(id(self._model))) is not None:
-            by_name = {variable.name: variable for variable in model.value_vars}
-            twin._model, twin.vars = model, [by_name[name] for name in self.var_names]
-            twin._build_target(self._shapes)
-        twin.sampling_state = self._state()
+        twin, sampler = object.__new__(type(self)), copy.deepcopy(self._sampler, memo)
+        twin.__dict__.update(self.__dict__, _sampler=sampler, vars=sampler.variables)
+        twin.shared = sampler.target.others
         return twin
 
-    def _new_chain(self) -> Chain:
-        return Chain(self._target.posterior, self._options, self.rng)
-
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        self._follow(point, thorough=self._chain is None or self._restored)
-        x, stats, _ = self._draw(point, 1)
-        moved = self._target.layout.unravel(x[0])
+        self._sampler.follow(point)
+        self.shared = self._sampler.target.others
+        x, stats, _ = self._sampler.draw(point, 1)
+        moved = self._sampler.layout.unravel(x[0])
         return {**point, **moved}, [dict(zip(_STATISTIC_NAMES, stats.item(0), strict=True))]
-
-    def _follow(self, point: PointType, thorough: bool) -> None:
-        """Bring the target up to date with the data, and `point`'s shapes and other variables."""
-        if not self._target.layout.fits(point):
-            self._build_target({name: np.shape(value) for name, value in point.items()})
-            self._chain = None
-        self._target.condition_on(point, thorough)
-
-    def _draw(self, point: PointType, most: int) -> Draws:
-        """Up to `most` draws, with the target as `_follow` left it."""
-        try:
-            with single_blas_thread:
-                draws = self._chain_at(point).draw(self.tune, most)
-        except SystemError as error:
-            # Numba wraps a Ctrl-C that comes as it calls a Python Op, and PyMC must see it bare.
-            if isinstance(error.__cause__, KeyboardInterrupt):
-                raise error.__cause__ from None
-            raise
-        for message in draws.messages:
-            self._report(message)
-        return draws
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, StatsType]:
         """`step` for a flat vector in `vars` order, with the other variables in `shared`."""
-        layout = self._target.layout
+        layout = self._sampler.layout
         others = {name: shared.get_value() for name, shared in self.shared.items()}
         point, stats = self.step(others | layout.unravel(q0.data))
         return RaveledVars(layout.ravel(point).astype(q0.data.dtype), q0.point_map_info), stats
 
-    def _chain_at(self, point: PointType) -> Chain:
-        """The chain, with its logp and gradient brought up to date with `point` and the target."""
-        layout, chain = self._target.layout, self._chain or self._new_chain()
-        chain.walker.halt = self._halt
-        # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
-        x = layout.ravel(point)
-        if self._chain is None:
-            placed = chain.start(x)
-        else:
-            if chain.walker.rng is not self.rng:
-                chain.walker.use_generator(self.rng)
-            # A float32 model hands back a rounded copy of the chain's own position.
-            own = chain.x
-            if x.tobytes() != own.tobytes() and (x != layout.ravel(layout.unravel(own))).any():
-                placed = chain.place(x)
-            else:
-                is_current = self._version == self._target.version and not self._restored
-                placed = is_current or chain.refresh()
-        if not placed:
-            self._chain = None
-            failure = chain.walker.failure
-            raise SamplingError(explain_bad_point(self._model, point, failure)) from failure
-        self._chain, self._restored, self._version = chain, False, self._target.version
-        return chain
-
-    def _state(self) -> state.DirectionalMetropolisState:
+    @property
+    def sampling_state(self) -> state.DirectionalMetropolisState:
+        if not self._sampler.has_chain and _is_asked_by_the_user():
+            warnings.warn(_NO_CHAIN, stacklevel=2)
         return state.DirectionalMetropolisState(
             var_names=list(self.var_names),
             rng=get_state_from_generator(self.rng),
             format_version=state.FORMAT_VERSION,
             tune=bool(self.tune),
-            chain={} if self._chain is None else state.save(self._chain),
+            chain=self._sampler.save(),
         )
-
-    @property
-    def sampling_state(self) -> state.DirectionalMetropolisState:
-        if self._chain is None and _is_asked_by_the_user():
-            warnings.warn(_NO_CHAIN, stacklevel=2)
-        return self._state()
 
     @sampling_state.setter
     def sampling_state(self, saved: Any) -> None:
-        values = state.current_values(saved, list(self.var_names), self._sizes)
-        chain, self._target = None, self._targets[0]
-        # Before each chain PyMC restores the state that it found, which may predate a resizing.
-        if state.size_of(values) == self._target.layout.size:
-            if self._target.has_effects and not state.has_effects(values):
-                # Its metric and kernel are for PyMC's coordinates.
-                self._targets[1:] = self._targets[1:] or [self._new_target(False)]
-                self._target = self._targets[1]
-            chain = self._new_chain()
-            state.restore(chain, values)
-        self._chain, self._restored = chain, True
-        self.rng = random_generator_from_state(saved.rng)
-        self.tune = saved.tune
+        self._sampler.restore(self._sampler.check(saved))
+        self.rng, self.tune = random_generator_from_state(saved.rng), saved.tune
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -332,16 +243,33 @@ class DirectionalMetropolis(ArrayStepShared):
         return (update,)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+def samplers_of(step: Any) -> list[Sampler]:
+    """Behind each of our steps, in a step that may be compound."""
+    return [method._sampler for method in _ours(step)]
+
+
+def bambi_of(step: Any) -> BambiLink | None:
+    """The Bambi model that the first of our steps was built for."""
+    return _ours(step)[0]._bambi
+
+
+def _ours(step: Any) -> list[DirectionalMetropolis]:
+    return [method for method in flatten_steps(step) if isinstance(method, DirectionalMetropolis)]
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _module_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "")
 
 
 def _is_asked_by_the_user() -> bool:
     """PyMC's samplers and ours read the state of an unused step on purpose."""
-    frame = inspect.currentframe()
-    relays = (__name__, "pymc.step_methods")
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(relays):
-        frame = frame.f_back
-    return frame is None or not frame.f_globals.get("__name__", "").startswith(
-        ("pymc.", "pymc_dmh.")
-    )
+    modules, relays = map(_module_of, _callers()), (__name__, "pymc.step_methods")
+    asker = next((module for module in modules if not module.startswith(relays)), "")
+    return not asker.startswith(("pymc.", "pymc_dmh."))

@@ -1,13 +1,26 @@
+import contextlib
+import logging
+
 import matplotlib
 import numpy as np
 import pymc as pm
 import pytest
 from hypothesis import settings
 
+from pymc_dmh.base.blas import single_blas_thread
+
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _as_inside_a_step(request):
+    """The layers below the step are tested without it, and it is what holds BLAS to one thread."""
+    is_below = request.module.__name__.split(".")[1] in ("kernel", "adaptation", "chain")
+    with single_blas_thread if is_below else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -25,3 +38,30 @@ def mixture_model():
         z = pm.Bernoulli("z", 0.3)
         pm.Normal("x", 2 * z, 1)
     return model
+
+
+class _Fallbacks(logging.Handler):
+    def __init__(self):
+        super().__init__()
+        self.messages = []
+
+    def emit(self, record):
+        if "its faster form" in record.getMessage():
+            self.messages.append(record.getMessage())
+
+
+@pytest.fixture(autouse=True)
+def fallbacks():
+    """No test may pass because the audit saved it. One that plants a fault empties this list."""
+    handler, log = _Fallbacks(), logging.getLogger("pymc.dmh")
+    log.addHandler(handler)
+    yield handler.messages
+    log.removeHandler(handler)
+    assert not handler.messages
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Options under which a step takes all of its shortcuts, and NumPy runs them."""
+    monkeypatch.setattr("pymc_dmh.model.target.uses_numba", lambda _: True)
+    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}

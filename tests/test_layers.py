@@ -8,7 +8,17 @@ import pytest
 import pymc_dmh
 
 PACKAGE = Path(pymc_dmh.__file__).parent
-TOP_DOWN = ["distributed", "sampling", "step", "state", "model", "chain", "adaptation", "kernel"]
+TOP_DOWN = [
+    "distributed",
+    "sampling",
+    "step",
+    "sampler",
+    "state",
+    "model",
+    "chain",
+    "adaptation",
+    "kernel",
+]
 MAY_IMPORT = {name: {*TOP_DOWN[floor:], "base"} for floor, name in enumerate(TOP_DOWN)} | {
     "analysis": {"analysis", "base"},
     "base": {"base"},

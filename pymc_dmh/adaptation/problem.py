@@ -23,6 +23,8 @@ class Problem(NamedTuple):
     effects: EffectsDensity | None = None
     # Of a seed: a position drawn from the prior, with NaN where there is no drawing.
     prior_draw: Callable[[int], np.ndarray] | None = None
+    # Whether the user chose the start, which is then searched from as it is.
+    start_is_given: bool = False
 
     @property
     def extras(self) -> int:

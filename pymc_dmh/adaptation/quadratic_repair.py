@@ -10,7 +10,13 @@ from scipy.sparse.linalg import splu
 from pymc_dmh.adaptation.curvature import MAX_DENSE
 from pymc_dmh.kernel.effects import cholesky
 from pymc_dmh.kernel.effects.cholesky import Pattern
-from pymc_dmh.kernel.effects.density import EffectsDensity, Quadratic, Strand, prior_entries
+from pymc_dmh.kernel.effects.density import (
+    EffectsDensity,
+    Quadratic,
+    Strand,
+    prior_entries,
+    recentred,
+)
 from pymc_dmh.kernel.effects.pattern import TooDense, pattern_of, places_in, work_of
 
 # An entry within this many times the error of a difference is taken for zero.
@@ -154,6 +160,7 @@ def _made_positive(fitted: Quadratic) -> Quadratic:
 
 def _held(fitted: Quadratic, prior: sparse.csr_array, held: int) -> Quadratic:
     """Eliminate the large strands from the small ones once, at today's θ, and not at each move."""
+    fitted = recentred(fitted, prior.diagonal() > 0)
     whole, first = _matrix(fitted), fitted.latents.size - held
     links = whole[:first, first:].toarray()
     solved = splu((whole + prior)[:first, :first].tocsc()).solve(links)

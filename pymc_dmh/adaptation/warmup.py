@@ -92,7 +92,8 @@ class Warmup:
             if not is_usual and (None in held or options.learned_metric):
                 while self.schedule.draws < _LEAST_DRAWS:
                     if self.schedule.draws == 0:
-                        self._start(walker, search(walker, self.tuning.problem))
+                        problem = self.tuning.problem
+                        self._start(walker, search(walker, problem, problem.start_is_given))
                     self._advance(walker, _LEAST_DRAWS - self.schedule.draws)
                     walker.forget_log()
             if self.schedule.window_is_telling:

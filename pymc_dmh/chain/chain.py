@@ -10,7 +10,9 @@ from pymc_dmh.adaptation.adapter import start_adapter
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.scatter import find_finite
+from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
+from pymc_dmh.chain.audit import Audit, Oracle
 from pymc_dmh.chain.statistics import Tally
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.density import Effects, EffectsDensity
@@ -21,8 +23,11 @@ from pymc_dmh.kernel.walker import Density, Point, Walker, preload
 
 # The most numbers that one batch of draws may hold, in its points or in its log.
 _MAX_BATCH = 2**20
-# A solver that remembers its last call can differ by this much, which no draw would show.
-_TOLERATED_NOISE = 1e-3
+# The draws that are audited, counted from 1 in tuning and again after it.
+_AUDITED_IN_TUNING = 10
+_AUDITED_KEPT = tuple(30**power for power in range(6))
+# An unchanged density gives the same bits, but for a state from another machine.
+_SAME = 1e-12
 
 
 class Posterior(NamedTuple):
@@ -39,6 +44,8 @@ class Posterior(NamedTuple):
     missed: Sequence[str] = ()
     prior_draw: Callable[[int], np.ndarray] | None = None
     calls_python: bool = False
+    # To audit the draws by, if `density` takes shortcuts.
+    oracle: Oracle | None = None
 
 
 class Draws(NamedTuple):
@@ -50,7 +57,13 @@ class Draws(NamedTuple):
 
 
 class Chain:
-    def __init__(self, posterior: Posterior, options: Options, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        options: Options,
+        rng: np.random.Generator,
+        start_is_given: bool = False,
+    ) -> None:
         density, opaque = posterior.density, posterior.opaque
         self._searches = options.adapt == "auto"
         self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
@@ -63,6 +76,7 @@ class Chain:
             self.black_box,
             self.effects,
             posterior.prior_draw,
+            start_is_given,
         )
         self.walker = Walker(
             self.black_box or self.effects or density, rng, opaque.size, problem.extras
@@ -72,6 +86,10 @@ class Chain:
             self.black_box.fit_steps(self.adapter.metric)
         self.tally = Tally()
         self.frozen = False
+        # Since tuning began or, once it is `frozen`, ended.
+        self.draws = 0
+        oracle = posterior.oracle
+        self._audit = Audit(oracle, density, self.effects, opaque.size) if oracle else None
         self.reported_gradient = self.reported_failure = self.reported_sticking = False
 
     @property
@@ -90,12 +108,14 @@ class Chain:
         # Python code can draw random numbers that the graph does not show.
         if self._posterior.calls_python:
             again = walker.evaluate(walker.x).logp
-            if not math.isclose(again, walker.logp, rel_tol=1e-6, abs_tol=_TOLERATED_NOISE):
+            if not abs(again - walker.logp) <= logp_tolerance(abs(walker.logp)):
                 raise ValueError(messages.noisy_function(walker.logp, again))
         return True
 
     def place(self, x: np.ndarray) -> bool:
         """Evaluate the density afresh at `x`, and say whether logp is finite there."""
+        if self._audit is not None:
+            self._audit.forget()
         if self.effects is not None:
             with np.errstate(all="ignore"):
                 x = self.effects.coordinates_of(x)
@@ -108,28 +128,24 @@ class Chain:
         If it has not, the chain stays as it is to the last bit, and no draw pays for the check.
         """
         walker, old, x = self.walker, self.walker.point, self.x
-        # The way from x back to y rounds, and is needed only after a change.
-        tries_y = self.effects is not None and not self._posterior.conditional
-        if tries_y:
-            walker.place(walker.evaluate(walker.x))
-        if not (tries_y and self._is_still(old)):
-            is_finite = self.place(x)
-            if not self._is_still(old):
-                return is_finite
-        walker.point = old
-        self.take_evaluations()
-        return True
+        walker.place(walker.evaluate(walker.x))
+        if self._is_at(old):
+            walker.point = old
+            self.take_evaluations()
+            return True
+        if self.effects is not None:
+            # The same coordinates may now stand for another position.
+            return self.place(x)
+        if self._audit is not None:
+            self._audit.forget()
+        return math.isfinite(walker.logp)
 
-    def _is_still(self, old: Point) -> bool:
-        new = self.walker.point
-        tolerance = 1e-12 if self.effects is None else math.sqrt(self.effects.effects.rounding)
-        if not math.isclose(new.logp, old.logp, rel_tol=tolerance, abs_tol=tolerance):
-            return False
+    def _is_at(self, old: Point) -> bool:
         # A black box's gradient also depends on steps that tuning changes.
-        parts = zip(new[1:], old[1:], strict=True) if self.black_box is None else ()
+        parts = slice(1 if self.black_box else None)
         return all(
-            a.shape == b.shape and np.allclose(a, b, 0, 100 * tolerance * np.abs(b).max(initial=1))
-            for a, b in parts
+            np.shape(a) == np.shape(b) and np.allclose(a, b, _SAME, _SAME)
+            for a, b in zip(self.walker.point[parts], old[parts], strict=True)
         )
 
     def draw(self, tune: bool, most: int = 1) -> Draws:
@@ -138,7 +154,7 @@ class Chain:
         said = []
         if not tune and not self.frozen:
             said += adapter.finish(walker)
-            self.frozen, walker.failure = True, None
+            self.frozen, self.draws, walker.failure = True, 0, None
             walker.forget_log()
         kernel, moves, before = adapter.kernel, adapter.moves, self.take_evaluations()
         width = max(2 * walker.size + walker.extras, LOG_COLUMNS * moves)
@@ -155,13 +171,26 @@ class Chain:
         # Tuning learns at the end of a batch, and searches only in a batch of one draw.
         if after := self.take_evaluations() - len(log):
             stats["n_steps"][-1] += after
+        said += self._audit_draws(points)
+        self.draws += len(stats)
         return Draws(x, stats, said + self._news() if self.frozen else said)
 
+    def _audit_draws(self, points: Point) -> list[str]:
+        """`points` are the draws just made."""
+        counts = _AUDITED_KEPT if self.frozen else (_AUDITED_IN_TUNING,)
+        for count in counts if self.draws < counts[-1] else ():
+            if self._audit is not None and 0 <= (row := count - self.draws - 1) < len(points.x):
+                # Tuning may have changed the coordinates since the draw.
+                point = points.rows(row) if self.frozen else self.walker.point
+                with np.errstate(all="ignore"):
+                    fault = self._audit.of_draw(point, thorough=count == 1)
+                if fault:
+                    self._audit = None
+                    return [messages.failed_audit(fault, self.effects is not None)]
+        return []
+
     def _as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
-        if self.effects is None:
-            return points.x, points.logp
-        reported = self.effects.reported(points)
-        return reported.x, reported.logp
+        return self.effects.as_given(points) if self.effects else (points.x, points.logp)
 
     def _news(self) -> list[str]:
         """What the user should know of the last kept draws, and has not been told."""

@@ -36,3 +36,13 @@ def noisy_function(first: float, second: float) -> str:
         "DirectionalMetropolis would give wrong draws. Fix the seed inside the function that draws "
         "random numbers, or use pm.Simulator with pm.sample_smc."
     )
+
+
+def failed_audit(fault: str, has_effects: bool) -> str:
+    remedy = "reparameterize=False" if has_effects else 'gradient="autodiff"'
+    if has_effects and fault == "logp":
+        remedy += ' and gradient="autodiff"'
+    return (
+        f"DirectionalMetropolis checked a draw against the model itself, and its own {fault} was "
+        f"off. These draws may be wrong. Sample again with {remedy}, and please report this."
+    )

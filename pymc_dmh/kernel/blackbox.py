@@ -55,6 +55,8 @@ class BlackBoxDensity:
             out[self.indices] = gradient_from_whitened(self.shape, slope)[self.indices]
         else:
             out[self.indices] = [self._difference(x, logp, index) for index in self.indices]
+        for index in np.flatnonzero(~np.isfinite(out)):
+            out[index] = self._difference(x, logp, int(index))
         return logp
 
     def _evaluate(self, x: np.ndarray, gradient: np.ndarray) -> float:

@@ -1,6 +1,8 @@
-"""Tells a model that cannot be computed at a point from a model with a bug."""
+"""Tells a model that cannot be computed at a point from one with a bug, and from a Ctrl-C."""
 
+import contextlib
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,3 +21,14 @@ def is_numerical(error: Exception) -> bool:
     return isinstance(error, _NUMERICAL) or (
         isinstance(error, ValueError) and _NOT_FINITE in str(error)
     )
+
+
+@contextlib.contextmanager
+def bare_interrupts() -> Iterator[None]:
+    """Numba wraps a Ctrl-C that comes as it calls a Python Op, and callers must see it bare."""
+    try:
+        yield
+    except SystemError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            raise error.__cause__ from None
+        raise

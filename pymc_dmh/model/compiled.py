@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pymc_dmh.kernel.addresses import Pointer
+from pymc_dmh.model.graphs import has_foreign_op
 from pymc_dmh.model.native import WRONG_SIZE, NativeFunction
 
 # PyTensor's rewrites and linkers keep global state, and Dask runs chains in threads.
@@ -40,6 +41,8 @@ class Compiled:
         x, value, vector = graph
         with compile_lock:
             self._function, self._calls_python = _compile(x, [value, vector], compile_kwargs)
+        # Even compiled, it may keep a work area of its own, or enter Python by itself.
+        self._calls_python |= has_foreign_op([value, vector])
         self._link()
 
     def _link(self) -> None:
@@ -86,7 +89,7 @@ class Compiled:
 
     @property
     def needs_python(self) -> bool:
-        """Whether a call holds the GIL."""
+        """Whether a call may hold the GIL, or run code that is not safe in threads."""
         return self.pointer is None or self._calls_python
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> float:

@@ -19,12 +19,12 @@ class FlatInputs:
         model: Any,
         variables: Sequence[Any],
         layout: Layout,
-        shapes: Mapping[str, tuple[int, ...]],
+        point: Mapping[str, np.ndarray],
     ) -> None:
         self._variables, self._layout = list(variables), layout
         self._held = {
             v: pytensor.shared(
-                np.zeros(shapes[v.name], v.dtype), f"{v.name}_shared", shape=v.type.shape
+                np.array(point[v.name], v.dtype), f"{v.name}_shared", shape=v.type.shape
             )
             for v in model.value_vars
             if v not in variables

@@ -13,15 +13,21 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_dmh.kernel.glm.family import Unsupported
+
+# Scalar Ops that are constant over whole regions.
+_PIECEWISE = (
+    *("Switch", "Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"),
+    *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"),
+)
 
 
 class ModelGraph:
@@ -51,6 +57,51 @@ class ModelGraph:
                 found = frozenset().union(*(self._sources.get(v, ()) for v in node.inputs))
                 self._sources.update(dict.fromkeys(node.outputs, found))
         return self._sources.get(variable, frozenset())
+
+    def is_smooth(self, variable: Any) -> bool:
+        """Whether no discrete variable, switch or clip lies between it and the free variables."""
+        found = ancestors([variable], blockers=self.in_values.values())
+        blockers = set(self.in_values.values())
+        return not any(
+            not _is_real(v) or (v not in blockers and operation(v) in _PIECEWISE)
+            for v in found
+            if self.sources(v) and not _is_shape(v)
+        )
+
+    def varies_in_shape(self, variable: Any) -> bool:
+        """Whether its shape may depend on the values of variables, as that of b[:k] does."""
+        varying: set[Any] = set()
+        resized: set[Any] = set()
+        for node in toposort([variable]):
+            if isinstance(node.op, Shape | Shape_i):
+                varying.update(node.outputs if node.inputs[0] in resized else ())
+                continue
+            moving = [v for v in node.inputs if v in varying or (not v.owner and self.sources(v))]
+            varying.update(node.outputs if moving else ())
+            if any(v in resized for v in node.inputs) or any(_sets_shape(node, v) for v in moving):
+                resized.update(v for v in node.outputs if None in getattr(v.type, "shape", [None]))
+        return variable in resized
+
+
+def _is_real(variable: Any) -> bool:
+    return getattr(variable, "dtype", "").startswith("float")
+
+
+def _is_shape(variable: Any) -> bool:
+    return isinstance(variable.owner and variable.owner.op, Shape | Shape_i)
+
+
+def _sets_shape(node: Any, given: Any) -> bool:
+    if isinstance(node.op, Elemwise | DimShuffle):
+        return False
+    if operation(node.outputs[0]) == "gather":
+        is_position = getattr(given, "dtype", "bool") != "bool" and is_dense(given)
+        return given is not node.inputs[0] and not is_position
+    return not _is_real(given) or type(node.op).__name__ in ("ARange", "Nonzero", "Unique")
+
+
+def in_float64(variable: Any) -> Any:
+    return pt.as_tensor(variable).astype("float64")
 
 
 def as_tensor(variable: Any) -> Any:
@@ -85,6 +136,23 @@ def distribution_of(rv: Any) -> str | None:
     module = type(op).__module__
     is_theirs = module in ("pytensor.tensor.random.basic", "pymc.distributions.multivariate")
     return getattr(op, "name", None) if is_theirs else None
+
+
+def has_foreign_op(outputs: list[Any]) -> bool:
+    """Whether any of the graph's code is a user's, or another library's."""
+    for node in toposort(outputs):
+        op = getattr(node.op, "core_op", node.op)
+        if _is_foreign(op) or _is_foreign(getattr(op, "scalar_op", op)):
+            return True
+        if isinstance(op, HasInnerGraph) and has_foreign_op(list(op.inner_outputs)):
+            return True
+    return False
+
+
+def _is_foreign(op: Any) -> bool:
+    # An OpFromGraph is no more than its graph, whoever defines its class.
+    is_known = type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_dmh."))
+    return isinstance(op, FromFunctionOp) or not (is_known or isinstance(op, OpFromGraph))
 
 
 def is_dense(variable: Any) -> bool:
@@ -165,8 +233,7 @@ def _run(node: Any, inputs: list[Any]) -> list[Any]:
         inner = Values(zip(op.inner_inputs, inputs, strict=True))
         return [inner[output] for output in op.inner_outputs]
     # A user's function may be dear or count its calls, and a loop would have to be compiled.
-    is_theirs = type(op).__module__.startswith(("pytensor.", "pymc."))
-    if not is_theirs or isinstance(op, FromFunctionOp | HasInnerGraph):
+    if isinstance(op, HasInnerGraph) or _is_foreign(getattr(op, "core_op", op)):
         raise Unsupported
     if type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):
         return inputs

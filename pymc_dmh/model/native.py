@@ -22,6 +22,8 @@ WRONG_SIZE = (
 )
 # Of our code that ends up inside a model's.
 _DIGEST = digest_of("base/jit.py", "kernel/addresses.py", "model/native.py", "model/glm/op.py")
+# Python compiles a call with more arguments to one with *args, which Numba cannot inline.
+_MAX_INLINED_INPUTS = 30
 _ADAPTER = """
 def density(x, table, out):
     keep_own_copies()
@@ -45,13 +47,13 @@ def _adapter_source(shared_types: list[Any]) -> str:
     return _ADAPTER.format(shared_values=", ".join(views))
 
 
-def _inlined(jit_fn: Any) -> Any:
-    """The graph's own function, to be pasted into its caller.
+def _innermost(jit_fn: Any, inputs: int) -> Any:
+    """The graph's own function, to be pasted into its caller if Numba can.
 
     PyTensor wraps it once, and LLVM would compile the whole graph again for each layer of calls.
     """
     inner = jit_fn.py_func.__globals__.get("jitable_func", jit_fn)
-    return numba.njit(inline="always")(inner.py_func)
+    return numba.njit(inline="always")(inner.py_func) if inputs <= _MAX_INLINED_INPUTS else inner
 
 
 def register_numba_code(op_class: type, function: Any) -> None:
@@ -75,7 +77,7 @@ class NativeFunction:
         if key is not None:
             key = hashlib.sha256(f"{key}{source}{_DIGEST}".encode()).hexdigest()
         names = {
-            "graph": _inlined(jit_fn),
+            "graph": _innermost(jit_fn, 1 + len(shared)),
             "carray": numba.carray,
             "as_pointer": as_pointer,
             "keep_own_copies": keep_own_copies,

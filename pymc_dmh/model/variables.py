@@ -1,6 +1,6 @@
 """Finds the model and the variables to sample, and explains a point that the model rules out."""
 
-import weakref
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,12 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-_BAMBI_MODELS: weakref.WeakKeyDictionary[Any, weakref.ref[Any]] = weakref.WeakKeyDictionary()
-
-
-def bambi_model_of(model: Any) -> Any:
-    """The Bambi model that a PyMC model was taken from, or None."""
-    return _BAMBI_MODELS[model]() if model in _BAMBI_MODELS else None
+from pymc_dmh.model.compiled import compile_lock
 
 
 def is_bambi(model: Any) -> bool:
@@ -35,7 +30,6 @@ def pymc_model(model: Any) -> Any:
     if is_bambi(model):
         if not model.built:
             model.build()
-        _BAMBI_MODELS[model.backend.model] = weakref.ref(model)
         model = model.backend.model
     if not hasattr(model, "value_vars"):
         raise TypeError(f"`model` must be a PyMC or Bambi model; got {type(model).__name__}.")
@@ -77,21 +71,46 @@ def _value_variable(model: Any, variable: Any) -> Any:
     return value
 
 
-def variable_shapes(
+def start_of(
     model: Any, variables: Sequence[Any], point: Mapping[str, np.ndarray] | None
-) -> dict[str, tuple[int, ...]]:
-    """Of all value variables. A `point` must have those of `variables`."""
+) -> dict[str, np.ndarray]:
+    """A value for each of the model's variables. A `point` must have those of `variables`."""
     if point is not None and (missing := [v.name for v in variables if v.name not in point]):
         raise ValueError(
             f"`initial_point` lacks {missing}. It takes every value variable, as "
             "`model.initial_point()` returns them; to choose a start, pass `initvals` to pm.sample."
         )
-    given = {name: np.shape(value) for name, value in (point or {}).items()}
-    shapes = {v.name: given.get(v.name, v.type.shape) for v in model.value_vars}
-    # The initial point takes a compilation, which static shapes make needless.
-    if any(None in shape for shape in shapes.values()):
-        return {k: np.shape(v) for k, v in model.initial_point(random_seed=0).items()} | given
-    return shapes
+    found = dict(point or {})
+    if any(variable.name not in found for variable in model.value_vars):
+        found = _initial_point(model) | found
+    return {v.name: np.array(found[v.name], dtype=v.dtype) for v in model.value_vars}
+
+
+def _initial_point(model: Any) -> dict[str, np.ndarray]:
+    try:
+        # What PyMC has to say of it, pm.sample says again.
+        with compile_lock, warnings.catch_warnings(action="ignore"):
+            return model.initial_point(random_seed=0)
+    except Exception:
+        # A variable with no default start can still be sampled from `initvals`.
+        if any(None in variable.type.shape for variable in model.value_vars):
+            raise
+        return {variable.name: np.zeros(variable.type.shape) for variable in model.value_vars}
+
+
+def has_initvals(model: Any, variables: Sequence[Any], initvals: Any) -> bool | None:
+    """Whether the user chose a start for any of `variables`, or None if only for some chains."""
+    rvs = [model.values_to_rvs[variable] for variable in variables]
+    names = {variable.name for variable in (*variables, *rvs)}
+
+    def has_any(chosen: Any) -> bool:
+        given = model.rvs_to_initial_values | dict(chosen or {})
+        # A string names a way to find a start.
+        numbers = (key for key, value in given.items() if not isinstance(value, str | None))
+        return any(getattr(key, "name", key) in names for key in numbers)
+
+    answers = set(map(has_any, [initvals] if isinstance(initvals, Mapping | None) else initvals))
+    return answers.pop() if len(answers) == 1 else None
 
 
 def explain_bad_point(

@@ -8,18 +8,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import CompoundStep
 
 from pymc_dmh.base.blas import single_blas_thread
-from pymc_dmh.base.checks import checked_count, checked_number
-from pymc_dmh.model.variables import bambi_model_of, is_bambi, pymc_model
+from pymc_dmh.model.variables import is_bambi, pymc_model
 from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
-from pymc_dmh.sampling.convergence import MIN_DRAWS
-from pymc_dmh.sampling.executors import choose_executor, usable_cores
+from pymc_dmh.sampling.executors import choose_executor
+from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.run import Run
-from pymc_dmh.sampling.setup import checked_steps, first_of_ours, set_up
-from pymc_dmh.sampling.stopping import StoppingRule
-from pymc_dmh.step import DirectionalMetropolis
+from pymc_dmh.sampling.setup import checked_steps, set_up
+from pymc_dmh.step import DirectionalMetropolis, bambi_of, samplers_of
 
 
 def sample(
@@ -67,101 +67,56 @@ def sample(
     client : distributed.Client, optional
         Run the chains on this Dask cluster.
     """
-    return sample_with(**locals())
+    return sample_with(Keywords(**locals()))
 
 
-def sample_with(
-    *,
-    draws: int,
-    tune: int | None,
-    chains: int,
-    random_seed: Any,
-    initvals: Any,
-    var_names: list[str] | None,
-    step: Any,
-    model: Any,
-    client: Any,
-    progressbar: bool,
-    cores: int | None = None,
-    target_ess: float | None = None,
-    max_draws: int = 1,
-    checkpoint: Any = None,
-    **result_options: Any,
-) -> Any:
-    """`sample`, open to all of `pm.sample`'s keywords for the form of the result."""
-    draws, chains = checked_count("draws", draws), checked_count("chains", chains)
-    tune = None if tune is None else checked_count("tune", tune, least=0)
-    cores = usable_cores() if cores is None else checked_count("cores", cores)
-    rule = None
-    if target_ess is not None:
-        least = max(draws, MIN_DRAWS)
-        rule = StoppingRule(
-            checked_number("target_ess", target_ess),
-            checked_count("max_draws", max_draws, least=least),
-        )
-    if client is not None:
-        check_client(client)
-    quiet = result_options["quiet"]
-
+def sample_with(keywords: Keywords) -> Any:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(silenced(quiet))
+        stack.enter_context(silenced(keywords.quiet))
         folder, drawn_seed = None, None
-        if checkpoint is not None:
-            folder = stack.enter_context(contextlib.closing(Checkpoint(checkpoint)))
+        if keywords.checkpoint is not None:
+            folder = stack.enter_context(contextlib.closing(Checkpoint(keywords.checkpoint)))
             # What the first call left to chance or to a default, it settled for all later ones.
-            if tune is None and folder.stored:
-                tune = folder.stored["identity"]["`tune`"]
-            if random_seed is None:
-                drawn_seed = (folder.stored or {}).get(
-                    "drawn_seed"
-                ) or np.random.SeedSequence().entropy
-                random_seed = drawn_seed
-        steps, bambi_model = _steps_and_bambi_model(step, model)
-        if var_names is not None:
-            var_names = [var_names] if isinstance(var_names, str) else list(var_names)
+            stored = folder.stored or {}
+            if keywords.tune is None and stored:
+                keywords.tune = stored["identity"]["`tune`"]
+            if keywords.random_seed is None:
+                drawn_seed = stored.get("drawn_seed") or np.random.SeedSequence().entropy
+                keywords.random_seed = drawn_seed
+        steps, bambi_model = _steps_and_bambi_model(keywords.step, keywords.model)
         finish = None
         if bambi_model is not None:
-            if not result_options.get("return_inferencedata", True):
+            if not keywords.return_inferencedata:
                 raise ValueError(
                     "A Bambi model needs `return_inferencedata`, or its intercept stays centred."
                 )
-            finish = functools.partial(bambi.as_fit_returns, bambi_model, var_names)
-            var_names = bambi.traced_names(bambi_model, var_names)
+            finish = functools.partial(bambi.as_fit_returns, bambi_model, keywords.var_names)
+            keywords.var_names = bambi.traced_names(bambi_model, keywords.var_names)
         stack.enter_context(single_blas_thread)
-        setup = set_up(
-            steps,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            random_seed=random_seed,
-            initvals=initvals,
-            var_names=var_names,
-        )
-        run = Run(setup, finish, folder, drawn_seed)
-        executor = choose_executor(setup.runner, chains, cores, client)
-        run.sample(executor, draws, rule, progressbar and not quiet)
-        return run.result(**result_options)
-
-
-def check_client(client: Any) -> None:
-    if not hasattr(client, "subscribe_topic"):
-        raise TypeError(
-            f"`client` must be a dask.distributed Client; got {type(client).__name__}. "
-            "pymc-dmh's `dask` extra installs it."
-        )
+        setup = set_up(steps, keywords)
+        run = Run(setup, keywords, finish, folder, drawn_seed)
+        run.sample(choose_executor(setup.runner, keywords.chains, keywords.cores, keywords.client))
+        return run.result()
 
 
 def _steps_and_bambi_model(step: Any, model: Any) -> tuple[list[Any], Any]:
     steps = checked_steps(DirectionalMetropolis(model=model) if step is None else step)
-    own = first_of_ours(steps)._model
-    if model is None:
-        return steps, None if step is None else bambi_model_of(own)
-    if pymc_model(model) is not own:
+    own = samplers_of(whole := CompoundStep(steps))[0].model
+    if model is not None:
+        if pymc_model(model) is not own:
+            raise ValueError(
+                "`step` was built for another model than `model`. Build it for this one, and after "
+                "any `build` or `set_priors` of a Bambi model."
+            )
+        return steps, model if is_bambi(model) else None
+    context = pm.Model.get_context(error_if_none=False)
+    if context is not None and context.root is not own.root:
         raise ValueError(
-            "`step` was built for another model than `model`. Build it for this one, and after any "
-            "`build` or `set_priors` of a Bambi model."
+            "`step` was built for another model than the one in the context. Build it for this "
+            "one, or pass its own as `model`."
         )
-    return steps, model if is_bambi(model) else None
+    link = bambi_of(whole)
+    return steps, link and link.model_behind(own)
 
 
 @contextlib.contextmanager

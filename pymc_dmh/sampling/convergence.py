@@ -7,14 +7,17 @@ import functools
 import math
 
 import numpy as np
+from scipy import fft
 from scipy.special import ndtri
 
-from pymc_dmh.base.jit import jit, vectorised
+from pymc_dmh.base.jit import jit, jitable, vectorised
 
 MAX_RHAT = 1.01
 MIN_DRAWS = 10
 # ArviZ 0.x takes the outer pair for the tails, and ArviZ 1.x by default the inner one.
 _TAILS = (0.05, 0.11, 0.89, 0.95)
+# Up to this many lags, summing each one is faster than a Fourier transform of all.
+_MAX_SUMMED_LAGS = 256
 
 
 def ess_and_rhat(draws: np.ndarray, tails: bool = True) -> tuple[float, float]:
@@ -80,7 +83,17 @@ def _ess(chains: np.ndarray) -> float:
     centred, within, whole = _variances(chains)
     if whole == 0:
         return float(chains.size)
-    return chains.size / max(_integrated_time(centred, within, whole), 1 / math.log10(chains.size))
+    time = _integrated_time(centred, np.empty(0), within, whole)
+    if math.isnan(time):
+        time = _integrated_time(centred, _autocovariances(centred), within, whole)
+    return chains.size / max(time, 1 / math.log10(chains.size))
+
+
+def _autocovariances(centred: np.ndarray) -> np.ndarray:
+    length = centred.shape[1]
+    padded = fft.next_fast_len(2 * length, real=True)
+    power = (np.abs(fft.rfft(centred, padded)) ** 2).sum(axis=0)
+    return fft.irfft(power, padded)[:length] / centred.size
 
 
 @vectorised
@@ -93,14 +106,25 @@ def _autocovariance(centred: np.ndarray, lag: int) -> float:
     return total / centred.size
 
 
+@jitable
+def _correlation(
+    centred: np.ndarray, known: np.ndarray, lag: int, within: float, whole: float
+) -> float:
+    return 1 - (within - (known[lag] if known.size else _autocovariance(centred, lag))) / whole
+
+
 @jit
-def _integrated_time(centred: np.ndarray, within: float, whole: float) -> float:
-    """Geyer's sum of pairs of correlations, each capped by the last, while they are positive."""
+def _integrated_time(centred: np.ndarray, known: np.ndarray, within: float, whole: float) -> float:
+    """Geyer's sum of pairs of correlations, each capped by the last, while they are positive.
+
+    NaN if that takes many lags, and their autocovariances are not `known`.
+    """
     total, cap, lag, even = -1.0, math.inf, 0, 1.0
-    while True:
-        pair = even + 1 - (within - _autocovariance(centred, lag + 1)) / whole
+    while known.size or lag < _MAX_SUMMED_LAGS:
+        pair = even + _correlation(centred, known, lag + 1, within, whole)
         if pair <= 0 or lag + 4 >= centred.shape[1]:
             return total + max(even, 0.0)
         cap = min(cap, pair)
         total, lag = total + 2 * cap, lag + 2
-        even = 1 - (within - _autocovariance(centred, lag)) / whole
+        even = _correlation(centred, known, lag, within, whole)
+    return math.nan

@@ -1,5 +1,6 @@
-"""Where rounds run: in threads, in processes, or on a Dask cluster."""
+"""Where rounds run: in the caller's thread, in others, in processes, or on a Dask cluster."""
 
+import collections
 import contextlib
 import copy
 import multiprocessing
@@ -10,28 +11,34 @@ import sys
 import threading
 import traceback
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
-from typing import Any, Protocol
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from pymc_dmh.model.compiled import compile_lock
 from pymc_dmh.sampling.history import Block
-from pymc_dmh.sampling.runner import Round, Runner, our_steps
-from pymc_dmh.step import DirectionalMetropolis
+from pymc_dmh.sampling.runner import Round, Runner
+from pymc_dmh.step import samplers_of
 
 # How long a process gets to hand in its draws, once told to stop.
 _GRACE_SECONDS = 0.7
+# A user's code may keep a work area of its own, so a worker's threads take turns at it.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-class Executor(Protocol):
+class Executor:
     # The length of a round: the dearer it is to move a state, the longer.
     seconds: float
     description: str
 
     def submit(self, task: Round) -> Any:
         """A future of the round's `Block`."""
+        raise NotImplementedError
+
+    def work(self) -> None:
+        """Do any work that falls to the caller's thread."""
 
     def close(self, pending: list[Any]) -> None:
         """Cut off the `pending` rounds, and free all that was held."""
@@ -44,16 +51,35 @@ def usable_cores() -> int:
 def choose_executor(runner: Runner, chains: int, cores: int, client: Any) -> Executor:
     if client is not None:
         return Cluster(runner, client)
-    step, cores = runner.step, min(cores, chains)
-    if isinstance(step, DirectionalMetropolis) and not step._target.needs_python:
+    cores = min(cores, chains)
+    if runner.runs_in_threads:
         return Threads([copy.deepcopy(runner) for _ in range(chains)], cores)
     # A daemon, as a worker of Dask or of multiprocessing is, may have no children.
     if cores == 1 or multiprocessing.current_process().daemon:
-        return Threads([runner] * chains, 1)
+        return Caller(runner)
     return Processes(runner, cores)
 
 
-class Threads:
+class Caller(Executor):
+    """Some code runs only in the main thread, as a timeout by `signal.alarm` does."""
+
+    seconds = 0.25
+    description = "1 thread"
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._waiting: collections.deque[tuple[Round, Future[Block]]] = collections.deque()
+
+    def submit(self, task: Round) -> Any:
+        self._waiting.append((task, future := Future[Block]()))
+        return future
+
+    def work(self) -> None:
+        task, future = self._waiting.popleft()
+        future.set_result(self._runner.run(task, np.zeros(1, dtype=bool)))
+
+
+class Threads(Executor):
     seconds = 0.25
 
     def __init__(self, runners: list[Runner], cores: int) -> None:
@@ -70,17 +96,22 @@ class Threads:
         self._pool.shutdown(cancel_futures=True)
 
 
-class Processes:
+class Processes(Executor):
     seconds = 0.5
 
     def __init__(self, runner: Runner, cores: int) -> None:
         self.description = f"{cores} processes"
-        can_fork = all(step._target.survives_fork for step in our_steps(runner.step))
+        can_fork = all(sampler.target.survives_fork for sampler in samplers_of(runner.step))
         context = multiprocessing.get_context(
             None if can_fork and sys.platform != "darwin" else "spawn"
         )
         self._halt = context.RawArray("b", 1)
-        given = runner if context.get_start_method() == "fork" else cloudpickle.dumps(runner)
+        given: Any = runner
+        if context.get_start_method() != "fork":
+            # Not through the pipe of a new process, which blocks for ever if that process dies.
+            pickled = cloudpickle.dumps(runner)
+            given = context.RawArray("c", len(pickled))
+            given.raw = pickled
         self._pool = ProcessPoolExecutor(cores, context, _start_process, (given, self._halt))
 
     def submit(self, task: Round) -> Any:
@@ -98,12 +129,12 @@ class Processes:
 _in_process: tuple[Runner, np.ndarray]
 
 
-def _start_process(runner: Runner | bytes, halt: Any) -> None:
+def _start_process(runner: Any, halt: Any) -> None:
     global _in_process
     # A terminal sends Ctrl-C to the workers too, but the caller decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    own = cloudpickle.loads(runner) if isinstance(runner, bytes) else runner
+    own = runner if isinstance(runner, Runner) else cloudpickle.loads(runner.raw)
     _in_process = own, np.frombuffer(halt, dtype=bool)
 
 
@@ -132,7 +163,7 @@ def _survives_pickling(error: Exception) -> bool:
     return False
 
 
-class Cluster:
+class Cluster(Executor):
     """Dask does the scheduling, and runs a round again if its worker dies."""
 
     seconds = 1.0
@@ -174,4 +205,6 @@ class _Runners:
 
 
 def _run_on_worker(runners: _Runners, task: bytes) -> Block:
-    return runners.own.run(cloudpickle.loads(task), np.zeros(1, dtype=bool))
+    runner = runners.own
+    with contextlib.nullcontext() if runner.runs_in_threads else _ONE_AT_A_TIME:
+        return runner.run(cloudpickle.loads(task), np.zeros(1, dtype=bool))

@@ -60,10 +60,20 @@ class History:
             # A state can be large, and only the last is needed.
             self.blocks[-2] = previous._replace(position=previous.position._replace(state=None))
 
+    def restate(self, state: Any) -> None:
+        """Go on from the last position with this state of the steps."""
+        self.blocks[-1] = self.blocks[-1]._replace(position=self.position._replace(state=state))
+
     @property
     def position(self) -> Position:
         """The last from which the chain can go on."""
         return next(b.position for b in reversed(self.blocks) if b.position is not None)
+
+    @property
+    def length(self) -> int:
+        """With the draws of a round that was cut off."""
+        last = self.blocks[-1]
+        return self.position.done + (len(last.rows) if last.position is None else 0)
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         """As many of those draws as there are, in time that does not grow with the earlier ones."""
@@ -74,7 +84,8 @@ class History:
         )
         for block in self.blocks[first:]:
             parts.append(block.rows[max(start - offset, 0) : max(stop - offset, 0)])
-            offset += len(block.rows)
+            if (offset := offset + len(block.rows)) >= stop:
+                break
         return stacked(parts)
 
 

@@ -9,9 +9,11 @@ from pymc.sampling.mcmc import _sample_return
 from pymc.stats import convergence
 from pymc.step_methods.compound import flat_statname
 
-from pymc_dmh.model.recorder import Recorder
 from pymc_dmh.sampling.convergence import MAX_RHAT, ess_and_rhat
 from pymc_dmh.sampling.history import History
+from pymc_dmh.sampling.keywords import Keywords
+from pymc_dmh.sampling.recording import Recording
+from pymc_dmh.sampling.setup import Setup
 
 # Below these, PyMC has something to say whatever the draws are.
 _USUAL_CHAINS, _USUAL_DRAWS = 4, 100
@@ -19,12 +21,12 @@ _USUAL_ESS_PER_CHAIN = 100
 
 
 def traces_of(
-    histories: list[History], stop: int, recorder: Recorder, stats_dtypes: list[dict[str, Any]]
+    setup: Setup, histories: list[History], recording: Recording, stop: int
 ) -> list[NDArray]:
     """PyMC's own traces, as if they had recorded the first `stop` draws."""
-    traces = []
+    traces, recorder, stats_dtypes = [], setup.recorder, setup.step.stats_dtypes
     for chain, history in enumerate(histories):
-        rows = history.rows(0, stop)
+        rows = history.rows(0, recording.count(chain, stop))
         trace = NDArray(
             model=recorder.model,
             vars=recorder.variables,
@@ -33,7 +35,8 @@ def traces_of(
             var_dtypes={variable.name: variable.dtype for variable in recorder.variables},
         )
         trace.setup(0, chain, stats_dtypes)
-        trace.samples, trace.draws, trace.draw_idx = recorder(rows), len(rows), len(rows)
+        trace.samples, trace.draws = recording.samples(chain, stop), len(rows)
+        trace.draw_idx = len(rows)
         objects = {key: value for block in history.blocks for key, value in block.objects.items()}
         trace._stats = [
             {name: _statistic(rows, flat_statname(index, name), objects) for name in stats}
@@ -49,18 +52,25 @@ def _statistic(rows: np.ndarray, name: str, objects: dict[Any, Any]) -> np.ndarr
     return np.fromiter((objects.get((draw, name)) for draw in range(len(rows))), dtype=object)
 
 
-def packaged(traces: list[NDArray], model: Any, **options: Any) -> Any:
-    """`options` are those of PyMC's `_sample_return`."""
-    checks = options["compute_convergence_checks"]
+def packaged(traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: float) -> Any:
+    checks = keywords.compute_convergence_checks
     # PyMC's checks take longer than a refit. Ours show first whether they would find anything.
-    skip = (
-        checks and options["return_inferencedata"] and _looks_well(traces, options["tune"], model)
+    skip = checks and keywords.return_inferencedata and _looks_well(traces, setup.tune, setup.model)
+    result = _sample_return(
+        run=None,
+        traces=traces,
+        model=setup.model,
+        tune=setup.tune,
+        t_sampling=seconds,
+        discard_tuned_samples=keywords.discard_tuned_samples,
+        compute_convergence_checks=checks and not skip,
+        return_inferencedata=keywords.return_inferencedata,
+        # Dropping it copies the whole result, even where there is none.
+        keep_warning_stat=keywords.keep_warning_stat or "warning" not in traces[0].stat_names,
+        idata_kwargs=dict(keywords.idata_kwargs or {}),
+        quiet=keywords.quiet,
     )
-    options["compute_convergence_checks"] = checks and not skip
-    # Dropping it copies the whole result, even where there is none.
-    options["keep_warning_stat"] |= "warning" not in traces[0].stat_names
-    result = _sample_return(run=None, traces=traces, model=model, **options)
-    if skip and not options["quiet"]:
+    if skip and not keywords.quiet:
         found = convergence.warn_divergences(result) + convergence.warn_treedepth(result)
         convergence.log_warnings(found)
     return result

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pymc_dmh.sampling.executors import Executor
-from pymc_dmh.sampling.history import History
+from pymc_dmh.sampling.history import Block, History
 from pymc_dmh.sampling.runner import Round
 
 # On some systems a Ctrl-C cannot end a wait.
@@ -24,9 +24,13 @@ class Rounds:
         for chain in range(len(self._histories)):
             self._submit(chain, until)
         while self._pending:
+            self._executor.work()
             with contextlib.suppress(queue.Empty):
                 chain = self._ended.get(timeout=_WAIT_SECONDS)
-                self._histories[chain].add(self._pending.pop(chain).result())
+                self._histories[chain].add(block := self._pending.pop(chain).result())
+                if block.position is None:
+                    # Nothing else cuts a round off before `close`.
+                    raise KeyboardInterrupt
                 self._submit(chain, until)
             between()
 
@@ -41,7 +45,13 @@ class Rounds:
         """Stop the chains, and keep what their last rounds had drawn."""
         self._executor.close(list(self._pending.values()))
         for chain, future in self._pending.items():
-            # A cluster can cancel a round even after it is done. That must not hide why we stop.
-            with contextlib.suppress(Exception):
-                if future.done():
-                    self._histories[chain].add(future.result())
+            if (block := _outcome(future)) is not None:
+                self._histories[chain].add(block)
+
+
+def _outcome(future: Any) -> Block | None:
+    try:
+        return future.result() if future.done() else None
+    except Exception:
+        # A cluster can cancel a round even after it is done. That must not hide why we stop.
+        return None

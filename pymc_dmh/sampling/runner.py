@@ -7,11 +7,12 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymc.step_methods.compound import flat_statname, flatten_steps
+from pymc.step_methods.compound import flat_statname
 
 from pymc_dmh.kernel.walker import Halted
 from pymc_dmh.sampling.history import Block, Point, Position, stacked
-from pymc_dmh.step import DirectionalMetropolis
+from pymc_dmh.sampling.states import States
+from pymc_dmh.step import DirectionalMetropolis, samplers_of
 
 # A Ctrl-C loses the batch under way, so one is to take about this many seconds.
 _BATCH_SECONDS = 0.1
@@ -30,32 +31,34 @@ class Round(NamedTuple):
     seconds: float
 
 
-def our_steps(step: Any) -> list[DirectionalMetropolis]:
-    return [method for method in flatten_steps(step) if isinstance(method, DirectionalMetropolis)]
-
-
 class Runner:
     """Runs any chain's rounds, one at a time, on a step that is its own."""
 
-    def __init__(self, step: Any, tune: int, row_type: np.dtype) -> None:
-        self.step, self._tune, self._row_type = step, tune, row_type
+    def __init__(self, step: Any, states: States, tune: int, row_type: np.dtype) -> None:
+        self.step, self._states, self._tune, self._row_type = step, states, tune, row_type
         self._last_batch_seconds = math.inf
         self._holds: tuple[int, int] | None = None
+
+    @property
+    def runs_in_threads(self) -> bool:
+        """Whether copies of it are safe in the threads of one process, and gain from them."""
+        is_alone = isinstance(self.step, DirectionalMetropolis)
+        return is_alone and samplers_of(self.step)[0].runs_in_threads
 
     def run(self, task: Round, halt: np.ndarray) -> Block:
         """Another thread or process sets the one entry of `halt` to cut the round off."""
         deadline = time.perf_counter() + task.seconds
         step, (done, point, state) = self.step, task.position
+        messages: list[str] = []
+        for sampler in samplers_of(step):
+            sampler.report, sampler.halt = messages.append, halt
         if self._holds != (task.chain, done):
-            step.sampling_state = state
+            self._states.set(state)
         self._holds = None
         # Arrays that came in a message can be too ill-aligned for PyTensor.
         point = {name: np.array(value) for name, value in point.items()}
         parts, most = [np.empty(0, self._row_type)], 1
-        messages: list[str] = []
         objects: dict[tuple[int, str], Any] = {}
-        for method in our_steps(step):
-            method._report, method._halt = messages.append, halt
         try:
             while done < task.until and (len(parts) == 1 or time.perf_counter() < deadline):
                 if done == self._tune:
@@ -70,21 +73,22 @@ class Runner:
                 done += len(rows)
                 affordable = len(rows) * _BATCH_SECONDS / (time.perf_counter() - began + 1e-9)
                 most = max(1, min(int(affordable), _BATCH_GROWTH * most))
-        except Halted:
+        except (Halted, KeyboardInterrupt):
             return Block(stacked(parts), None, messages, objects)
         self._holds = task.chain, done
-        return Block(stacked(parts), Position(done, point, step.sampling_state), messages, objects)
+        return Block(stacked(parts), Position(done, point, self._states.get()), messages, objects)
 
     def _batch(self, point: Point, most: int) -> np.ndarray:
+        (sampler,) = samplers_of(self.step)
         takes_turns = self.step.tune and self._last_batch_seconds < _MOSTLY_PYTHON
         with _PYTHON_TURN if takes_turns else contextlib.nullcontext():
             began = time.perf_counter()
-            x, stats, _ = self.step._draw(point, most)
+            x, stats, _ = sampler.draw(point, most)
             self._last_batch_seconds = time.perf_counter() - began
         rows = np.empty(len(stats), self._row_type)
-        for name, column in self.step._target.layout.unravel(x).items():
+        for name, column in sampler.layout.unravel(x).items():
             rows[name] = column
-        for name in stats.dtype.names:
+        for name in stats.dtype.names or ():
             rows[flat_statname(0, name)] = stats[name]
         return rows
 

@@ -14,8 +14,12 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.util import get_random_generator
 
 from pymc_dmh.model.recorder import Recorder
+from pymc_dmh.sampler import Sampler
 from pymc_dmh.sampling.history import Point, Position, row_type
-from pymc_dmh.sampling.runner import Runner, our_steps
+from pymc_dmh.sampling.keywords import Keywords
+from pymc_dmh.sampling.runner import Runner
+from pymc_dmh.sampling.states import States
+from pymc_dmh.step import samplers_of
 
 _USUAL_TUNE = 1000
 # What was compiled for a step's runs, by purpose: the last result, and what it was made for.
@@ -26,7 +30,7 @@ def checked_steps(step: Any) -> list[Any]:
     steps = list(step) if isinstance(step, list | tuple) else [step]
     valid = all(isinstance(one, BlockedStep | CompoundStep) for one in steps)
     methods = [method for one in steps for method in flatten_steps(one)] if valid else []
-    if not any(map(our_steps, methods)) or any(
+    if not any(map(samplers_of, methods)) or any(
         isinstance(m, PopulationArrayStepShared) for m in methods
     ):
         raise TypeError(
@@ -36,14 +40,11 @@ def checked_steps(step: Any) -> list[Any]:
     return steps
 
 
-def first_of_ours(steps: list[Any]) -> Any:
-    return next(method for step in steps for method in our_steps(step))
-
-
 class Setup(NamedTuple):
     model: Any
     # A copy of the user's steps, with PyMC's for the other variables.
     step: Any
+    states: States
     recorder: Recorder
     positions: list[Position]
     tune: int
@@ -51,21 +52,14 @@ class Setup(NamedTuple):
 
     @property
     def runner(self) -> Runner:
-        return Runner(self.step, self.tune, self.row_type)
+        return Runner(self.step, self.states, self.tune, self.row_type)
 
 
-def set_up(
-    steps: list[Any],
-    *,
-    draws: int,
-    tune: int | None,
-    chains: int,
-    random_seed: Any,
-    initvals: Any,
-    var_names: list[str] | None,
-) -> Setup:
-    first = first_of_ours(steps)
-    model, compiled = first._model, _COMPILED.setdefault(first, {})
+def set_up(steps: list[Any], keywords: Keywords) -> Setup:
+    chains, tune = keywords.chains, keywords.tune
+    initvals, var_names = keywords.initvals, keywords.var_names
+    first = (samplers := samplers_of(CompoundStep(steps)))[0]
+    model, compiled = first.model, _COMPILED.setdefault(first, {})
 
     def reused(purpose: str, key: Any, make: Callable[[], Any]) -> Any:
         key = key, tuple(model.named_vars)
@@ -73,7 +67,7 @@ def set_up(
             compiled[purpose] = key, make()
         return compiled[purpose][1]
 
-    rngs = get_random_generator(random_seed).spawn(chains)
+    rngs = get_random_generator(keywords.random_seed).spawn(chains)
     start_functions = reused(
         "starts",
         (chains, cloudpickle.dumps((initvals, list(model.rvs_to_initial_values.values())))),
@@ -92,13 +86,12 @@ def set_up(
     recorder.follow(starts[0])
 
     given, selected = assign_step_methods(model, steps)
-    for step in given:
-        for method in our_steps(step):
-            method.reset_tuning()
-            method._follow(starts[0], thorough=True)
-    others = reused(
-        "steps", (repr(selected), shapes), lambda: _steps_for(selected, first, starts[0])
-    )
+    for sampler in samplers:
+        sampler.reset()
+        sampler.follow(starts[0])
+    # PyMC's steps read some of the data once, as that for a Categorical does its number of levels.
+    made_for = repr(selected), shapes, first.target, first.target.data_version
+    others = reused("steps", made_for, lambda: _steps_for(selected, first, starts[0]))
     for other, untuned in others:
         other.sampling_state = untuned
     step = CompoundStep([*map(_own_copy, given), *(other for other, _ in others)])
@@ -108,23 +101,27 @@ def set_up(
             getattr(m, "default_tune_steps", None) or _USUAL_TUNE for m in flatten_steps(step)
         )
 
-    fresh = step.sampling_state
-    positions = [
-        Position(0, start, _first_state(step, fresh, rng, tune, draws))
-        for start, rng in zip(starts, rngs, strict=True)
-    ]
-    return Setup(model, step, recorder, positions, tune, row_type(starts[0], step.stats_dtypes))
+    for sampler in samplers_of(step):
+        sampler.expect(initvals)
+    states, positions = States(step), []
+    fresh = states.get()
+    for start, rng in zip(starts, rngs, strict=True):
+        states.set(fresh)
+        _begin_chain(step, rng, tune, keywords.draws)
+        positions.append(Position(0, start, states.get()))
+    rows = row_type(starts[0], step.stats_dtypes)
+    return Setup(model, step, states, recorder, positions, tune, rows)
 
 
 def _typed(model: Any, point: Point) -> Point:
     return {v.name: np.array(point[v.name], dtype=v.dtype) for v in model.value_vars}
 
 
-def _steps_for(selected: dict[Any, Any], ours: Any, start: Point) -> list[tuple[Any, Any]]:
+def _steps_for(selected: dict[Any, Any], ours: Sampler, start: Point) -> list[tuple[Any, Any]]:
     """PyMC's steps for the other variables, each with its first state."""
-    with ours._model as model:
+    with ours.model as model:
         steps = instantiate_steppers(
-            model, [], selected, initial_point=start, compile_kwargs=ours._compile_kwargs or None
+            model, [], selected, initial_point=start, compile_kwargs=ours.compile_kwargs or None
         )
     return [(step, step.sampling_state) for step in (steps if isinstance(steps, list) else [steps])]
 
@@ -133,11 +130,10 @@ def _own_copy(step: Any) -> Any:
     """A copy of ours reports to the run. Any other step is used itself, as in `pm.sample`."""
     if isinstance(step, CompoundStep):
         return CompoundStep(map(_own_copy, step.methods))
-    return copy.deepcopy(step) if our_steps(step) else step
+    return copy.deepcopy(step) if samplers_of(step) else step
 
 
-def _first_state(step: Any, fresh: Any, rng: np.random.Generator, tune: int, draws: int) -> Any:
-    step.sampling_state = fresh
+def _begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
     if hasattr(CompoundStep, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:
@@ -145,4 +141,3 @@ def _first_state(step: Any, fresh: Any, rng: np.random.Generator, tune: int, dra
     step.tune = bool(tune)
     if hasattr(step, "reset_tuning"):
         step.reset_tuning()
-    return step.sampling_state

@@ -31,7 +31,7 @@ class StoppingRule:
 
     def is_met(self, posterior: Mapping[str, np.ndarray], thorough: bool) -> bool:
         """Unless `thorough`, it starts with the worst of last time, and gives up soon."""
-        flat = {name: v.reshape(*v.shape[:2], -1) for name, v in posterior.items() if v.size}
+        flat = {name: _real_components(v) for name, v in posterior.items() if v.size}
         keys = [(name, int(k)) for name, v in flat.items() for k in varying_components(v)]
         self.ess, self.rhat = (math.inf, 1.0) if keys else (0.0, math.inf)
         patience = math.inf if thorough else _MORE_AFTER_FAILURE
@@ -54,3 +54,11 @@ class StoppingRule:
             f"for a target_ess of {self.target_ess:g}, and a largest R-hat of {self.rhat:.3f}, for "
             f"a limit of {MAX_RHAT}. Raise `max_draws` or, if R-hat is high, look for other modes."
         )
+
+
+def _real_components(draws: np.ndarray) -> np.ndarray:
+    flat = draws.reshape(*draws.shape[:2], -1)
+    if flat.dtype.kind == "c":
+        return np.concatenate([flat.real, flat.imag], axis=-1)
+    # Large integers differ in digits that a float lacks.
+    return flat - flat.min(axis=(0, 1)) if flat.dtype.kind in "iu" and flat.itemsize == 8 else flat

@@ -3,6 +3,8 @@
 import numpy as np
 import pymc as pm
 
+import pymc_dmh
+
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
@@ -18,6 +20,11 @@ def sample(step, **kwargs):
         "compute_convergence_checks": False,
     }
     return pm.sample(step=step, **defaults | kwargs)
+
+
+def quick(step, **kwargs):
+    """`pymc_dmh.sample`, seeded and silent."""
+    return pymc_dmh.sample(step=step, **{"random_seed": 1, "quiet": True} | kwargs)
 
 
 def advance(step, point, count):

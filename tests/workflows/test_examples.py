@@ -113,7 +113,9 @@ def test_paper(run_example, tmp_path):
 def test_gradients_equal_the_papers_closed_forms(family, mean):
     ridge = runpy.run_path(str(ROOT / "examples/paper/ridge.py"))
     design, response = ridge["simulate"](family, 1)
-    target = DirectionalMetropolis(model=ridge["ridge_model"](family, design, response))._target
+    target = DirectionalMetropolis(
+        model=ridge["ridge_model"](family, design, response)
+    )._sampler.target
     for beta in np.random.default_rng(0).normal(size=(5, 6)):
         target(beta, gradient := np.empty(6))
         expected = design.T @ (response - mean(design @ beta)) - beta / ridge["PRIOR_VARIANCE"]

@@ -47,13 +47,17 @@ class _Spot:
 
 def best_of_several(walker: Walker, problem: Problem) -> Found:
     given, size = _Spot(walker, problem), walker.size
-    jitter(walker, 1.0)
-    known, reached = [best := search(walker, problem)], _Spot(walker, problem)
+    if not problem.start_is_given:
+        jitter(walker, 1.0)
+    best = search(walker, problem, stays_near=problem.start_is_given)
+    known, reached = [best], _Spot(walker, problem)
     margin = _MARGIN + _MARGIN_PER_PARAMETER * size
     # With a diagonal metric or a change of variables, only a higher mode can be told to be another.
     sees_regions = size <= MAX_DENSE_SIZE and problem.effects is None
     is_black_box = problem.black_box is not None
-    starts, tried, is_multimodal = _BLACK_BOX_STARTS if is_black_box else _STARTS, 1, False
+    starts, is_multimodal = _BLACK_BOX_STARTS if is_black_box else _STARTS, False
+    # A given start comes on top of the usual ones.
+    tried = 0 if problem.start_is_given else 1
     while tried < starts:
         given.return_to()
         draw = problem.prior_draw if is_multimodal else None

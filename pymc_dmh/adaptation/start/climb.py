@@ -19,6 +19,9 @@ _MEMORY = 30
 # of logp a parameter. A dive into a funnel gains less than that, and a walk covers what is left.
 _PATIENCE = 3
 
+# The steps by which `local_variance` feels its way out.
+_PROBES = 4.0 ** np.arange(-13, 1)
+
 Pair = tuple[np.ndarray, np.ndarray]
 
 
@@ -55,6 +58,19 @@ def climb(
     # Typical draws lie below the top, so go no higher than needed.
     walker.place(next(point for point in path if point.logp >= path[-1].logp - slack))
     return variance
+
+
+def local_variance(walker: Walker, free: np.ndarray) -> float:
+    """Of a step in the `free` coordinates, at most 1, over which logp is about a straight line."""
+    here, direction = walker.point, free * walker.rng.choice([-1.0, 1.0], walker.size)
+    for length in _PROBES:
+        there = walker.evaluate(here.x + length * direction)
+        if (
+            not there.is_finite
+            or length * np.abs(free * (there.gradient - here.gradient)).max() > 1
+        ):
+            return float(length / 4) ** 2
+    return 1.0
 
 
 def _quasi_newton(slope: np.ndarray, pairs: deque[Pair], variance: float) -> np.ndarray:

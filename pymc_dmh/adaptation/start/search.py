@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
 from pymc_dmh.adaptation.problem import Problem
-from pymc_dmh.adaptation.start.climb import climb
+from pymc_dmh.adaptation.start.climb import climb, local_variance
 from pymc_dmh.adaptation.start.settle import settle
 from pymc_dmh.adaptation.step_size import MIN_STEP, matched_scale
 from pymc_dmh.kernel.loop import LOG_RATIO, MOVED, PROBABILITY
@@ -37,17 +37,21 @@ class Found(NamedTuple):
         return float(np.mean(self.points.logp[len(self.points.x) // 2 :])) + log_volume(self.metric)
 
 
-def search(walker: Walker, problem: Problem) -> Found:
-    """Alternate short walks and refits until the metric settles. Climb when far from the bulk."""
+def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Found:
+    """Alternate short walks and refits until the metric settles. Climb when far from the bulk.
+
+    With `stays_near`, the first steps are too short to leap to another mode.
+    """
     size, box = walker.size, problem.black_box
     kind, length = ("dense", 8 + 3 * size // 2) if size <= MAX_DENSE_SIZE else ("diag", 30)
     if box is not None and box.uses_surrogate:
         box.uses_surrogate = False
         walker.place(walker.evaluate(walker.x))
     if problem.effects is not None:
-        settle(walker, problem.effects, problem.model_work)
-    metric = diagonal_metric(np.ones(size))
-    metric = diagonal_metric(np.full(size, min(climb(walker, metric), 1.0)))
+        settle(walker, problem.effects, problem.model_work, stays_near)
+    variance = local_variance(walker, np.ones(size)) if stays_near else 1.0
+    variance *= min(climb(walker, diagonal_metric(np.full(size, variance))), 1.0)
+    metric = diagonal_metric(np.full(size, variance))
     for _ in range(_MAX_ROUNDS):
         step, points = _walk(walker, metric, length)
         previous = metric

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
-from pymc_dmh.adaptation.start.climb import climb
+from pymc_dmh.adaptation.start.climb import climb, local_variance
 from pymc_dmh.kernel.effects.bend import NO_BENDS
 from pymc_dmh.kernel.effects.density import EffectsDensity, Fit
 from pymc_dmh.kernel.metric import diagonal_metric
@@ -16,7 +16,9 @@ _ITERATIONS = 8
 _SLACK = 2.0
 
 
-def settle(walker: Walker, density: EffectsDensity, model_work: float) -> None:
+def settle(
+    walker: Walker, density: EffectsDensity, model_work: float, stays_near: bool = False
+) -> None:
     """First with the scales held: a quadratic fitted far from the data would mislead them."""
     latent = np.zeros(walker.size)
     for strand in density.effects.strands:
@@ -30,6 +32,7 @@ def settle(walker: Walker, density: EffectsDensity, model_work: float) -> None:
                 quadratic = fit_quadratic(walker, density, position, model_work)
                 density.adopt(Fit(quadratic, NO_BENDS), walker)
             before = walker.logp
-            climb(walker, diagonal_metric(free), _SLACK, _ITERATIONS)
+            variance = local_variance(walker, free) if stays_near else 1.0
+            climb(walker, diagonal_metric(variance * free), _SLACK, _ITERATIONS)
             if (gain := walker.logp - before) <= _SLACK:
                 break

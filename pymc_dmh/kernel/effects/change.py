@@ -8,6 +8,9 @@ taken to be a quadratic around u₀ with the curvature sH and the slope sb. Then
 
 so that y is standard normal, whatever θ is, as far as the quadratic holds. Any H ≥ 0, b and u₀
 keep the chain exact. `terms` is s and then the distinct entries of P.
+
+A group effect shrinks with its scale, and would lose its digits as the sum of a u₀ and an offset.
+So its u₀ is moved to 0, which adds Hu₀ to b and leaves the map as it is.
 """
 
 from typing import NamedTuple

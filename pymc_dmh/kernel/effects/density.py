@@ -56,6 +56,15 @@ class Quadratic(NamedTuple):
     held: int = 0
 
 
+def recentred(quadratic: Quadratic, chosen: np.ndarray) -> Quadratic:
+    """The same quadratic, expanded around 0 in the `chosen` latents."""
+    _, centre, slope, rows, columns, curvature, _ = quadratic
+    shift, mirrored = np.where(chosen, centre, 0.0), curvature * (rows != columns)
+    slope = slope + np.bincount(rows, curvature * shift[columns], slope.size)
+    slope = slope + np.bincount(columns, mirrored * shift[rows], slope.size)
+    return quadratic._replace(centre=centre - shift, slope=slope)
+
+
 class Fit(NamedTuple):
     quadratic: Quadratic
     bends: Bends
@@ -122,6 +131,9 @@ class EffectsDensity:
         prior = prior_entries(self.effects, latents, self.size) if valid else None
         if prior is None or prior[1].min() < 0:
             raise ValueError(_OTHER_EFFECTS)
+        # The entries of H that are `held` are no plain curvature, so those latents keep their u₀.
+        is_group_effect = np.isin(latents, self.effects.rows) & (np.arange(count) < count - held)
+        _, centre, slope, *_ = recentred(self.fit.quadratic, is_group_effect)
         pattern = pattern_of(count, np.append(rows, prior[0]), np.append(columns, prior[1]), held)
         values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
         indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior)
@@ -165,6 +177,10 @@ class EffectsDensity:
         position, gradient = extras[..., :size], extras[..., size : 2 * size]
         return Reported(position, gradient, extras[..., 2 * size : -2], extras[..., -2])
 
+    def as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and logps as PyMC knows them."""
+        return self.reported(points)[2:]
+
     def coordinates_of(self, x: np.ndarray) -> np.ndarray:
         """y, for a position as PyMC knows it."""
         y, out = np.empty(self.size), np.zeros(self.size + self.extras)
@@ -182,7 +198,8 @@ class EffectsDensity:
         """Change coordinates with the walker in its place, unless the new ones fail there."""
         old, self.fit = self.fit, fit
         point = self.translated(Point(*(np.array([part]) for part in walker.point))).rows(0)
-        if point.is_finite:
+        # Evaluated again, so that the walker's point is to the last bit what the density gives.
+        if point.is_finite and (point := walker.evaluate(point.x)).is_finite:
             walker.place(point)
         else:
             self.fit = old

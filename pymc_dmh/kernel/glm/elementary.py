@@ -66,6 +66,12 @@ def log1p(x: float) -> float:
 
 
 @inlined
+def times(count: float, eta: float) -> float:
+    """The product, but 0 for a count of 0 even if η is infinite. NaN shows in the other terms."""
+    return count * eta if count else 0.0
+
+
+@inlined
 def logistic_parts(eta: float, successes: float, failures: float) -> tuple[float, float, float]:
     """e = exp(−|η|), logp + (successes + failures) log(1 + e), and the slope of logp in η.
 
@@ -74,4 +80,4 @@ def logistic_parts(eta: float, successes: float, failures: float) -> tuple[float
     e = exp(-abs(eta))
     surprises = failures if eta > 0 else successes
     slope = (successes + failures) * e / (1.0 + e) - surprises
-    return e, -surprises * abs(eta), slope if eta > 0 else -slope
+    return e, -times(surprises, abs(eta)), slope if eta > 0 else -slope

@@ -30,6 +30,8 @@ class Block(NamedTuple):
     multiplier: Any = None
     # Places in the flattened value, with a row for each group.
     groups: np.ndarray | None = None
+    # The distribution of u, where value − `mean` would lose a u far smaller than the mean.
+    prior: Any = None
 
     @property
     def form(self) -> str:

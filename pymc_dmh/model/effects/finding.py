@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
@@ -14,6 +15,7 @@ from pymc_dmh.model.graphs import (
     ModelGraph,
     Values,
     distribution_of,
+    in_float64,
     is_scalar,
     operation,
     unwrapped,
@@ -42,11 +44,10 @@ class Findings(NamedTuple):
     covariances: list[Covariance]
 
 
-def find_effects(
-    graph: ModelGraph, variables: Sequence[Any], shapes: Mapping[str, tuple[int, ...]]
-) -> Findings:
+def find_effects(graph: ModelGraph, variables: Sequence[Any], start: Mapping[str, Any]) -> Findings:
     model, moved = graph.model, set(variables)
-    tracer = Tracer(graph, moved, _trial_points(model, shapes))
+    shapes = {name: np.shape(value) for name, value in start.items()}
+    tracer = Tracer(graph, moved, _trial_points(model, start))
     blocks, missed = [], []
     for rv in model.free_RVs:
         value = model.rvs_to_values[rv]
@@ -71,15 +72,15 @@ def find_effects(
     return Findings(blocks, behind, noise, missed, covariances_among(model, scales, shapes))
 
 
-def _trial_points(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> list[Values]:
+def _trial_points(model: Any, start: Mapping[str, Any]) -> list[Values]:
     """Two opposite pairs, so that a coefficient that can change sign does."""
     rng, trials = np.random.default_rng(0), []
+    given = {v: start[v.name] for v in model.value_vars}
     for _ in range(2):
-        point = {
-            v: rng.uniform(-0.9, 0.9, shapes[v.name]).astype(v.dtype) for v in model.value_vars
-        }
-        opposite = {v: -x if x.dtype.kind == "f" else x for v, x in point.items()}
-        trials += [Values((v, np.asarray(x)) for v, x in p.items()) for p in (point, opposite)]
+        drawn = {v: rng.uniform(-0.9, 0.9, x.shape) for v, x in given.items() if v.dtype[0] == "f"}
+        for sign in (1, -1):
+            point = given | {v: np.asarray(sign * x, v.dtype) for v, x in drawn.items()}
+            trials.append(Values(point.items()))
     return trials
 
 
@@ -96,7 +97,7 @@ def _block(
     if kind == "multivariate_normal":
         return None if tracer else _correlated(block)
     if tracer is None:
-        return block
+        return block if kind == "ZeroSumNormal" else block._replace(prior=pm.Normal.dist(0, scale))
     if kind == "lognormal":
         return None
     found = tracer.multiplier_of(rv, shape)
@@ -116,9 +117,9 @@ def _correlated(block: Block) -> Block | None:
     left = covariance.owner.inputs[0] if operation(covariance) == "dot" else covariance
     is_factor = left is not covariance and getattr(left.tag, "lower_triangular", False)
     groups = np.arange(math.prod(block.shape)).reshape(-1, width)
-    return block._replace(
-        scale=left if is_factor else pt.linalg.cholesky(covariance), groups=groups
-    )
+    factor = left if is_factor else pt.linalg.cholesky(covariance)
+    prior = pm.MvNormal.dist(np.zeros(width), cov=covariance)
+    return block._replace(scale=factor, groups=groups, prior=prior)
 
 
 def _noise(graph: ModelGraph) -> Any:
@@ -126,4 +127,4 @@ def _noise(graph: ModelGraph) -> Any:
     if len(observed) != 1 or distribution_of(observed[0]) not in _WITH_NOISE:
         return None
     noise = graph.parameters[observed[0]][-1]
-    return noise.squeeze() if is_scalar(noise) and graph.sources(noise) else None
+    return in_float64(noise.squeeze()) if is_scalar(noise) and graph.sources(noise) else None

@@ -32,9 +32,14 @@ class Tracer:
         """A scale depends on what the step has `moved`, and is positive at all `trials`."""
         self._graph, self._moved, self._trials = graph, moved, trials
         self._clients = defaultdict(list)
+        # The sums that have data among their terms.
+        self._with_data: set[Any] = set()
         for node in toposort(graph.expressions):
             for variable in node.inputs:
                 self._clients[variable].append(node)
+            if (kind := operation(node.outputs[0])) in ("Add", "Sub", "Neg", "same", "rearrange"):
+                terms = node.inputs[:1] if kind == "rearrange" else node.inputs
+                self._with_data.update(node.outputs if any(map(self._adds_data, terms)) else ())
 
     def multiplier_of(
         self, rv: Any, shape: tuple[int, ...]
@@ -91,13 +96,12 @@ class Tracer:
         return path
 
     def _adds_data(self, variable: Any) -> bool:
-        if operation(variable) in ("Add", "Sub", "Neg", "same", "rearrange"):
-            parts = variable.owner.inputs[: 1 if operation(variable) == "rearrange" else None]
-            return any(map(self._adds_data, parts))
-        return not self._graph.sources(variable)
+        return variable in self._with_data or not self._graph.sources(variable)
 
     def _times(self, other: Any, path: Path, divides: bool) -> Path:
-        is_scale = bool(self._graph.sources(other) & self._moved)
+        sources = self._graph.sources(other)
+        # A discrete variable can switch effects off, and then no one curvature suits them.
+        is_scale = bool(sources & self._moved) and all(v.dtype[0] == "f" for v in sources)
         if path.origins is None and not is_scale:
             return path
         tried = [np.asarray(values[other]) for values in self._trials[: None if is_scale else 1]]

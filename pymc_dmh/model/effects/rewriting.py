@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
@@ -35,6 +36,12 @@ class Deviations:
 
     def _substituted(self, outputs: list[Any]) -> list[Any]:
         return list(graph_replace(outputs, self._values, strict=False)) if self._values else outputs
+
+    @property
+    def priors(self) -> dict[Any, Any]:
+        """Terms of logp in u, by the value variable whose own term each stands for."""
+        blocks = (block for block in self._findings.blocks if block.prior is not None)
+        return {block.value: pm.logp(block.prior, self._own[block.value]) for block in blocks}
 
     def rewritten(self, logp: Any) -> list[Any]:
         """logp as a density of the deviations, and then PyMC's position and logp as one vector."""

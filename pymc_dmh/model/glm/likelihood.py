@@ -13,7 +13,7 @@ from pymc_dmh.kernel.glm.sweep import OFFSET, Sweep
 from pymc_dmh.model.glm import links
 from pymc_dmh.model.glm.op import GlmLogp
 from pymc_dmh.model.glm.predictor import Expansion, Key, Linear, broadcast_shape
-from pymc_dmh.model.graphs import ModelGraph, Values, as_tensor, distribution_of
+from pymc_dmh.model.graphs import ModelGraph, Values, as_tensor, distribution_of, in_float64
 
 # Past this many indexed terms a row, PyTensor's own products are likely to be faster.
 _MAX_GATHERS = 32
@@ -40,7 +40,7 @@ class Likelihood:
             else:
                 scalar, data, exponents = links.factorised(parameter, graph)
                 require(not exponents and (data is None or role == "scale"))
-                scalars.append(pt.as_tensor(1.0 if scalar is None else scalar).astype("float64"))
+                scalars.append(in_float64(1.0 if scalar is None else scalar))
                 if role == "scale":
                     self._data.append(pt.as_tensor(1.0) if data is None else data)
         sources = graph.sources(self._predictor)
@@ -53,8 +53,9 @@ class Likelihood:
         self._table.tag.derived = True
         self.sweep: Sweep | None = None
         self.prepare(values)
-        parts = [*scalars, *(math.prod(key[1:], start=key[0]) for key in self._keys)]
-        inputs = pt.concatenate([pt.cast(part, "float64").ravel() for part in parts])
+        factors = ([in_float64(factor) for factor in key] for key in self._keys)
+        parts = [*scalars, *(math.prod(rest, start=first) for first, *rest in factors)]
+        inputs = pt.concatenate([part.ravel() for part in parts])
         self.logp = GlmLogp().make_node(inputs, self._table).outputs[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,18 +69,18 @@ class Likelihood:
         self.sweep = None
         family, expansion = known_families()[self._name], Expansion(self._graph, values)
         with np.errstate(all="ignore"):
-            linear = expansion.of(self._predictor)
             # Copies, which the sweep may keep.
             data = [np.array(values[variable], dtype=np.float64) for variable in self._data]
-            shapes = [linear.shape, *(array.shape for array in data)]
+            shapes = [expansion.of(self._predictor).shape, *(array.shape for array in data)]
             shape = broadcast_shape([self._predictor, *self._data], shapes)
+            linear = expansion.broadcast(self._predictor, shape)
             require(all(np.isfinite(a).all() for a in (*data, *(t.weight for t in linear.terms))))
             summary = family.summarise(*(_flat(array, shape) for array in data))
             require(all(np.isfinite(part).all() for part in summary))
 
         keys = list(dict.fromkeys(term.key for term in linear.terms if term.key))
         self._keys = self._keys or keys
-        require(keys == self._keys)
+        require(keys and keys == self._keys)
         ends = np.cumsum([self._scalar_count, *(expansion.sizes[key[0]] for key in keys)])
         starts = dict(zip(keys, ends.tolist(), strict=False))
         rows = _laid_out(linear, starts, shape, summary)
@@ -97,6 +98,8 @@ def _laid_out(
     for key, index, weight in linear.terms:
         if not key and not weight.any():
             continue
+        # Sums and differences of rows would wrap or round in the data's own type.
+        weight = np.asarray(weight, dtype=np.float64)
         if index.size and index.min() == index.max():
             columns.append(_flat(weight, shape))
             positions.append(starts[key] + int(index.flat[0]) if key else OFFSET)
@@ -109,4 +112,4 @@ def _laid_out(
 
 def _flat(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A view where there can be one."""
-    return np.broadcast_to(array if array.dtype != bool else array.astype(float), shape).reshape(-1)
+    return np.broadcast_to(array, shape).reshape(-1)

@@ -1,18 +1,29 @@
 """Undoes the links, to find what a family takes in the parameters of a distribution."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.kernel.glm.family import Unsupported, require
 from pymc_dmh.kernel.glm.sweep import GUARD
-from pymc_dmh.model.graphs import ModelGraph, constant_number, is_scalar, operation, unwrapped
+from pymc_dmh.model.graphs import (
+    ModelGraph,
+    constant_number,
+    in_float64,
+    is_scalar,
+    operation,
+    unwrapped,
+)
 
 _POWERS = {"Reciprocal": -1.0, "Sqr": 2.0, "Sqrt": 0.5}
+# Added before a logarithm, so that a factor that underflows keeps a finite gradient.
+_UNDERFLOW = 1e-300
 
 
 class Product(NamedTuple):
-    """scalar · data · exp(Σ power · exponent). None stands for 1."""
+    """scalar · data · exp(Σ power · exponent), with the first two in float64. None stands for 1."""
 
     scalar: Any
     data: Any
@@ -23,7 +34,7 @@ class Product(NamedTuple):
         return Product(scalar, data, {v: power * p for v, p in self.exponents.items() if power})
 
     def to_the(self, power: float) -> "Product":
-        return self.mapped(lambda part: pt.cast(part, "float64") ** power, power)
+        return self.mapped(lambda part: part**power, power)
 
     def times(self, other: "Product") -> "Product":
         scalar, data = (
@@ -37,17 +48,25 @@ class Product(NamedTuple):
 
 
 def factorised(variable: Any, graph: ModelGraph) -> Product:
-    variable = unwrapped(variable)
+    # A factor can be reached along exponentially many paths.
+    @functools.cache
+    def product_of(part: Any) -> Product:
+        return _factorised(unwrapped(part), graph, product_of)
+
+    return product_of(variable)
+
+
+def _factorised(variable: Any, graph: ModelGraph, product_of: Callable[[Any], Product]) -> Product:
     if is_scalar(variable):
-        return Product(variable.squeeze(), None, {})
+        return Product(in_float64(variable.squeeze()), None, {})
     if not graph.sources(variable):
-        return Product(None, variable, {})
+        return Product(None, in_float64(variable), {})
     kind, inputs = operation(variable), variable.owner.inputs if variable.owner else []
     if kind == "Exp":
         return Product(None, None, {inputs[0]: 1.0})
     if kind not in ("Mul", "TrueDiv", "Pow", "Sign", "Abs", *_POWERS):
         raise Unsupported
-    product, *others = (factorised(part, graph) for part in inputs)
+    product, *others = map(product_of, inputs)
     if kind in ("Mul", "TrueDiv"):
         for other in others:
             product = product.times(other if kind == "Mul" else other.to_the(-1.0))
@@ -63,7 +82,12 @@ def factorised(variable: Any, graph: ModelGraph) -> Product:
 def logarithm(variable: Any, graph: ModelGraph) -> Any:
     scalar, data, exponents = factorised(variable, graph)
     terms = [v if power == 1 else power * v for v, power in exponents.items()]
-    terms += [pt.log(pt.cast(part, "float64")) for part in (scalar, data) if part is not None]
+    if scalar is not None:
+        # At a factor of exactly 0, the logarithm has no gradient for the other factors.
+        require(graph.is_smooth(scalar))
+        terms.append(pt.log(scalar + _UNDERFLOW))
+    if data is not None:
+        terms.append(pt.log(data))
     if not terms:
         raise Unsupported
     return sum(terms[1:], terms[0])

@@ -1,13 +1,16 @@
-"""A model's logp, with our Op in place of each likelihood that it can stand for."""
+"""Finds the likelihoods that our Op can stand for, and keeps the data out of the other terms."""
 
 import contextlib
+import math
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.model.glm.likelihood import Likelihood
@@ -15,6 +18,8 @@ from pymc_dmh.model.graphs import ModelGraph, Values
 
 # A number that people type has at most this many digits.
 _TYPED_DIGITS = 3
+# The logarithms of so many scales add about a microsecond to a move.
+_MAX_LIFTED_SIZE = 200
 
 
 def find_likelihoods(graph: ModelGraph, values: Values) -> list[Likelihood]:
@@ -25,31 +30,34 @@ def find_likelihoods(graph: ModelGraph, values: Values) -> list[Likelihood]:
     return found
 
 
-def logp_with(model: Any, likelihoods: list[Likelihood]) -> Any:
-    if not likelihoods:
-        return model.logp()
-    replaced = {likelihood.rv for likelihood in likelihoods}
-    rest = model.logp([v for v in (*model.basic_RVs, *model.potentials) if v not in replaced])
-    return pt.add(_with_priors_as_data(model, rest), *(one.logp for one in likelihoods))
-
-
-def _with_priors_as_data(model: Any, logp: Any) -> Any:
+def with_priors_as_data(graph: ModelGraph, logp: Any) -> Any:
     """Bambi scales its priors to the data. As constants, they would compile for each data set."""
-    parameters = [v for rv in model.free_RVs for v in rv.owner.inputs]
-    computed = {
-        v.data.tobytes() for v in _floats(parameters, model.free_RVs) if not _is_typed(v.data)
-    }
+    free = graph.model.free_RVs
+    parameters = [v for rv in free for v in rv.owner.inputs]
+    computed = {v.data.tobytes() for v in _floats(parameters, free) if not _is_typed(v.data)}
+    # What PyTensor would compute once from constants, it must compute at each move from data.
+    costly = [v for v in ancestors([logp]) if _is_costly(v) and not graph.sources(v)]
+    kept = set(_floats(costly, []))
     lifted = {
         v: pytensor.shared(v.data, shape=v.data.shape)
         for v in _floats([logp], [])
-        if v.data.tobytes() in computed
+        if v not in kept and v.data.tobytes() in computed
     }
     return clone_replace(logp, lifted) if lifted else logp
 
 
+def _is_costly(variable: Any) -> bool:
+    shape = getattr(variable.type, "shape", ())
+    if None in shape or math.prod(shape) > _MAX_LIFTED_SIZE:
+        return True
+    op = variable.owner and variable.owner.op
+    return isinstance(op, Blockwise | HasInnerGraph) or "linalg" in type(op).__module__
+
+
 def _floats(outputs: list[Any], blockers: list[Any]) -> list[Any]:
     constants = (v for v in ancestors(outputs, blockers) if isinstance(v, pt.TensorConstant))
-    return [v for v in constants if isinstance(v.data, np.ndarray) and v.dtype == "float64"]
+    arrays = (v for v in constants if isinstance(v.data, np.ndarray) and v.dtype == "float64")
+    return [v for v in arrays if v.data.size <= _MAX_LIFTED_SIZE]
 
 
 def _is_typed(data: np.ndarray) -> bool:

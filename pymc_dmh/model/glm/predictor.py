@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.kernel.glm.family import Unsupported, require
 from pymc_dmh.model.graphs import ModelGraph, Values, is_dense, is_scalar, operation
 
 # More terms are no list of predictors, but a sum over rows or a recurrence written out.
 _MAX_TERMS = 5000
+# A gathered term costs about as much as this many columns.
+_COLUMNS_PER_GATHER = 4
 _ZERO, _ONE = np.zeros((), dtype=np.int64), np.ones(())
 # A variable, and then any scalars that multiply it.
 Key = tuple[Any, ...]
@@ -63,6 +65,14 @@ class Expansion:
             self._known[variable] = self._coefficient(variable) if too_long else linear
         return self._known[variable]
 
+    def broadcast(self, variable: Any, shape: tuple[int, ...]) -> Linear:
+        """`of`, for use in `shape`. A long sum is computed once, and not for each repetition."""
+        linear = self.of(variable)
+        is_repeated = 1 < math.prod(linear.shape) < math.prod(shape)
+        if is_repeated and len(linear.terms) > _COLUMNS_PER_GATHER:
+            return self._coefficient(variable)
+        return linear
+
     def _expand(self, variable: Any) -> Linear:
         if not self._graph.sources(variable):
             data = np.asarray(self._values[variable])
@@ -79,6 +89,7 @@ class Expansion:
     def _coefficient(self, variable: Any) -> Linear:
         shape = variable.type.shape
         if None in shape:
+            require(not self._graph.varies_in_shape(variable))
             shape = np.shape(self._values[variable])
         size = self.sizes[variable] = math.prod(shape)
         index = _ZERO if size == 1 else np.arange(size).reshape(shape)
@@ -91,12 +102,13 @@ class Expansion:
         return self.of(node.inputs[0])
 
     def _add(self, node: Any, signs: tuple[float, ...] = ()) -> Linear:
-        parts = [self.of(variable) for variable in node.inputs]
+        shape = broadcast_shape(node.inputs, [self.of(variable).shape for variable in node.inputs])
+        parts = [self.broadcast(variable, shape) for variable in node.inputs]
         signs = signs or (1.0,) * len(parts)
         terms = [
             _scaled(t, sign) for part, sign in zip(parts, signs, strict=True) for t in part.terms
         ]
-        return Linear(terms, broadcast_shape(node.inputs, [part.shape for part in parts]))
+        return Linear(terms, shape)
 
     def _sub(self, node: Any) -> Linear:
         return self._add(node, (1.0, -1.0))
@@ -111,18 +123,17 @@ class Expansion:
         others.remove(main)
         if any(v in varying and not is_scalar(v) for v in others):
             return None
-        terms, main_shape = self.of(main)
-        shapes = [main_shape]
+        shapes = [(1,) * v.ndim if v in varying else np.shape(self._values[v]) for v in others]
+        shape = broadcast_shape([main, *others], [self.of(main).shape, *shapes])
+        terms = self.broadcast(main, shape).terms
         for other in others:
             if other in varying:
                 self.sizes[other] = 1
                 terms = [term._replace(key=(*term.key, other)) for term in terms]
-                shapes.append((1,) * other.ndim)
             else:
                 data = np.asarray(self._values[other], dtype=np.float64)
                 terms = [_scaled(term, 1 / data if divides else data) for term in terms]
-                shapes.append(data.shape)
-        return Linear(terms, broadcast_shape([main, *others], shapes))
+        return Linear(terms, shape)
 
     def _truediv(self, node: Any) -> Linear | None:
         return self._mul(node, divides=True) if self._is_data(node.inputs[1:]) else None

@@ -39,6 +39,9 @@ def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         arrays.append(np.asarray(value))
         return ["array" if isinstance(value, np.ndarray) else "scalar", len(arrays) - 1]
+    if isinstance(value, bytes):
+        # A pickle, which a checkpoint never holds.
+        return None
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, RandomGeneratorState):

@@ -18,7 +18,8 @@ import numpy as np
 from pymc_dmh.sampling.checkpoint import encoding
 from pymc_dmh.sampling.history import Block, History, Position
 
-FORMAT_VERSION = 1
+# Format 2 adds to the identity of the model, and to the state of a third party's step.
+FORMAT_VERSION = 2
 _STATE = "state.npz"
 # Saves are this many seconds apart, or so far that they take this share of the time.
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -34,7 +35,7 @@ class Checkpoint:
     def __init__(self, folder: Any) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be the path of a folder; got {folder!r}.")
-        self._folder = Path(folder)
+        self._folder = _located(Path(folder))
         self._lock: Any = None
         # For each chain, the draws on disk that count, and their checksum.
         self._written: list[tuple[int, int]] | None = None
@@ -82,13 +83,13 @@ class Checkpoint:
         try:
             with (self._folder / _STATE).open("rb") as file:
                 archive = encoding.Archive(file)
-            if archive.version == FORMAT_VERSION:
+            if archive.version in range(1, FORMAT_VERSION + 1):
                 return archive.value()
         except Exception as error:
             raise self.refusal(f"is damaged: {_STATE} cannot be read ({error!r})") from error
         raise ValueError(
             f"The checkpoint {self._folder} has format version {archive.version}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade pymc-dmh."
+            f"reads up to version {FORMAT_VERSION}. Upgrade pymc-dmh."
         )
 
     def histories(self) -> list[History]:
@@ -155,6 +156,12 @@ class Checkpoint:
                 "memory, and the folder keeps what it last held. Free some space.",
                 stacklevel=2,
             )
+
+
+def _located(folder: Path) -> Path:
+    """Absolute, since a black box may change the working directory."""
+    # Release 0.2.0 took a leading ~ as a folder's name.
+    return (folder if (folder / _STATE).exists() else folder.expanduser()).absolute()
 
 
 def _flush(file: Any) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
-from pymc_dmh.kernel.glm.elementary import exp
+from pymc_dmh.kernel.glm.elementary import exp, times
 from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, each_row, require
 
 
@@ -21,7 +21,7 @@ def _rows(
     total = 0.0
     for i in range(eta.size):
         mean = weights[i] * exp(eta[i])
-        total += y[i] * eta[i] - mean
+        total += times(y[i], eta[i]) - mean
         eta[i] = y[i] - mean
     return total
 

@@ -1,5 +1,7 @@
 """Likelihoods with no gradient."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -129,3 +131,38 @@ def test_once_starts_disagree_the_prior_leads_to_the_main_mode():
         pm.Potential("modes", BlackBox(logp)(pm.Normal("x", -3, 1, shape=1, initval=[0.4])))
         draws = sample(DirectionalMetropolis(), chains=4, draws=300, tune=100).posterior["x"]
     assert_each_follows(draws, [stats.norm((-3.5 * 2500 - 3) / 2501, 2501**-0.5)])
+
+
+def with_idle_weeks(has_effects):
+    spend, sales = np.array([0.0, 1, 2, 4, 0, 3]), np.array([0.1, 1.2, 1.3, 2.1, -0.2, 1.6])
+    with pm.Model() as model:
+        # As spend ** power, which only PyTensor 3 can differentiate at 0.
+        mean = pt.exp(pm.Beta("power", 2, 2) * pt.log(pm.Data("spend", spend)))
+        pm.Normal("sales", mean, 0.3, observed=sales)
+        pm.Normal("e", 0, pm.HalfNormal("s") if has_effects else 1, shape=2)
+    edges = np.linspace(0, 1, 1001)
+    powers = (edges[1:] + edges[:-1]) / 2
+    heights = stats.norm(spend ** powers[:, None], 0.3).pdf(sales).prod(axis=1)
+    return model, stats.rv_histogram((heights * powers * (1 - powers), edges))
+
+
+@pytest.mark.parametrize("has_effects", [False, True])
+def test_a_gradient_that_is_nan_everywhere_is_replaced_by_differences(has_effects, caplog):
+    model, exact = with_idle_weeks(has_effects)
+    with model, warnings.catch_warnings():
+        # The effects are left as written, and so is their funnel.
+        warnings.filterwarnings("ignore", "A chain of")
+        assert_follows(sample(DirectionalMetropolis()).posterior["power"], exact)
+    assert caplog.text.count("not finite for power_logodds__. Using finite differences") == 1
+
+
+def test_so_it_is_when_new_data_bring_that_about(caplog):
+    model, exact = with_idle_weeks(False)
+    with model:
+        spend = model["spend"].get_value()
+        pm.set_data({"spend": spend + 1})
+        step = DirectionalMetropolis()
+        assert "finite differences" not in caplog.text
+        pm.set_data({"spend": spend})
+        assert_follows(sample(step).posterior["power"], exact)
+    assert caplog.text.count("finite differences") == 1

@@ -61,3 +61,9 @@ def test_chains_that_disagree_or_never_move_run_to_max_draws(scale, starts):
                 100, step=step, chains=2, initvals=initvals, target_ess=1, max_draws=700, **RUN
             )
     assert idata.posterior.sizes["draw"] == 700
+
+
+def test_chains_that_disagree_are_not_summed_lag_by_lag():
+    """That would take minutes here."""
+    draws = np.random.default_rng(0).normal(size=(4, 500_000)) + np.arange(4)[:, None]
+    assert ess_and_rhat(draws, tails=False)[0] == pytest.approx(float(az.ess(draws)), rel=1e-6)

@@ -16,8 +16,8 @@ from pymc_dmh.kernel.effects.density import Fit, Quadratic
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.model.effects.covariance import Covariance
-from tests.effects.models import eight_schools, every_kind
 from tests.support.montecarlo import assert_follows, assert_standard_normal
+from tests.support.multilevel import eight_schools, every_kind
 
 
 def arbitrary_fit(density, rng, held=0):
@@ -37,7 +37,7 @@ def arbitrary_fit(density, rng, held=0):
 
 def new_chain(model, **options):
     step = DirectionalMetropolis(model=model, rng=0, **options)
-    return step, step._new_chain()
+    return step, step._sampler.new_chain()
 
 
 def test_logp_and_gradient_equal_autodiff_of_the_formula():
@@ -88,14 +88,14 @@ def rich():
 
 def test_every_kind_of_block_is_found(rich):
     _, forms, step = rich
-    assert {block.name: block.form for block in step._target.findings.blocks} == forms
-    assert not step._target.findings.missed
+    assert {block.name: block.form for block in step._sampler.target.findings.blocks} == forms
+    assert not step._sampler.target.findings.missed
 
 
 @pytest.mark.parametrize("held", [0, 5])
 def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, held):
     model, _, step = rich
-    chain, rng = step._new_chain(), np.random.default_rng(1)
+    chain, rng = step._sampler.new_chain(), np.random.default_rng(1)
     density, evaluate = chain.effects, chain.walker.evaluate
     density.fit = arbitrary_fit(density, rng, held)
     y = rng.normal(0, 0.5, density.size)
@@ -103,7 +103,7 @@ def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, h
     pairs = [(evaluate(y + shift), evaluate(y - shift)) for shift in shifts]
     jacobian = np.array([density.reported(a).x - density.reported(b).x for a, b in pairs]) / 2e-5
     x = density.reported(point).x
-    logp = model.compile_logp(mode="FAST_COMPILE")(step._target.layout.unravel(x))
+    logp = model.compile_logp(mode="FAST_COMPILE")(step._sampler.target.layout.unravel(x))
     assert density.reported(point).logp == pytest.approx(logp)
     assert point.logp == pytest.approx(logp + np.linalg.slogdet(jacobian)[1], abs=1e-6)
     slopes = [(a.logp - b.logp) / 2e-5 for a, b in pairs]

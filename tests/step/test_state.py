@@ -85,14 +85,15 @@ def test_the_state_is_plain_numbers_and_arrays(models, kind):
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     advance(step, {"x": np.zeros(2)}, 90)
     saved = step.sampling_state
-    assert saved.format_version == 2
+    assert saved.format_version == 3
     assert {type(value) for value in saved.chain.values()} == {bool, int, float, np.ndarray}
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_state_of_format_1_still_opens(models, kind):
+def test_a_state_of_an_earlier_format_still_opens(models, kind, version):
     """The files hold a step's state after 90 tuning draws. They must never be written again."""
-    saved = pickle.loads((STORED / f"format_1_{kind}.pickle").read_bytes())
+    saved = pickle.loads((STORED / f"format_{version}_{kind}.pickle").read_bytes())
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     step.sampling_state = saved
     np.testing.assert_equal({k: step.sampling_state.chain[k] for k in saved.chain}, saved.chain)

@@ -101,7 +101,7 @@ def test_logp_and_gradient_equal_pymcs(family, seed, rows, kind, reach):
     elif kind == "rank-deficient":
         design[:, 1], design[:, 2] = 2 * design[:, 0], 0
     y = set_rows(family, rng, rows, design)["response"]
-    x = rng.uniform(-4, 4, ours._target.layout.size)
+    x = rng.uniform(-4, 4, ours._sampler.target.layout.size)
     x[: WIDTH + GROUPS] = rng.uniform(-1, 1, WIDTH + GROUPS) * reach / WIDTH
     assert is_fused(ours)
     assert not is_fused(theirs)
@@ -127,7 +127,7 @@ def test_far_predictors(family, eta, y):
     y += family == "gamma"
     data = {"response": [float(y)], "trials": [3], "offset": [0.0], "group": [0]}
     pm.set_data(data | {"design": np.eye(1, WIDTH)}, model=model)
-    x = np.eye(1, ours._target.layout.size)[0] * eta
+    x = np.eye(1, ours._sampler.target.layout.size)[0] * eta
     up, down = special.expit(eta), special.expit(-eta)
     with np.errstate(all="ignore"):
         expected, slope = {
@@ -170,7 +170,7 @@ def test_a_large_response_with_little_noise():
     # A residual is itself only good to 1e-7 of σ.
     assert logp == pytest.approx(expected, abs=1e-4)
     np.testing.assert_allclose(gradient, slopes, atol=1e-5 * np.abs(slopes).max())
-    assert ours._target.likelihoods[0].sweep.work < 200
+    assert ours._sampler.target.likelihoods[0].sweep.work < 200
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_a_state_with_an_array_of_the_wrong_size_is_an_error(small_model, key):
 
 
 def test_the_compiled_model_checks_its_arguments(small_model):
-    target = DirectionalMetropolis(model=small_model)._target
+    target = DirectionalMetropolis(model=small_model)._sampler.target
     for x, out in [
         (2, np.empty(3)),
         (3, np.empty(2)),

@@ -13,25 +13,16 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
-from tests.effects.models import EFFECTS, eight_schools, exact_tau
 from tests.support.montecarlo import (
     assert_each_follows,
     assert_expectation,
     assert_follows,
     assert_same_posterior,
 )
-from tests.support.running import advance, assert_same_draws, sample
-
-
-def quick(step, **kwargs):
-    return pymc_dmh.sample(step=step, **{"random_seed": 1, "quiet": True} | kwargs)
-
-
-def blocks_of(step):
-    target = step._target
-    return {b.name: b.form for b in target.findings.blocks} if target.has_effects else {}
+from tests.support.multilevel import EFFECTS, eight_schools, exact_tau
+from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.targets import blocks_of
 
 
 @pytest.mark.parametrize("centred", [True, False])
@@ -156,7 +147,7 @@ def test_effects_that_the_data_tie_together_stay_non_centred():
     step = DirectionalMetropolis(model=model, rng=0)
     points, _ = advance(step, model.initial_point(), 50)
     assert blocks_of(step)
-    np.testing.assert_allclose(step._chain.walker.x[:100], points[-1]["z"], atol=1e-9)
+    np.testing.assert_allclose(step._sampler._chain.walker.x[:100], points[-1]["z"], atol=1e-9)
 
 
 def test_a_product_of_coefficients_is_no_block():
@@ -233,12 +224,14 @@ def test_states_and_processes_give_the_very_same_draws():
 
 def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinates():
     """The file holds 90 tuning draws of the first release. It must never be written again."""
-    path = Path(__file__).parents[1] / "sampling/stored/format_1_hierarchy.pickle"
+    path = Path(__file__).parents[2] / "step/stored/format_1_hierarchy.pickle"
     saved, model = pickle.loads(path.read_bytes()), eight_schools(False)
     step = DirectionalMetropolis(model=model)
     step.sampling_state = saved
     step.stop_tuning()
-    points, draws = advance(step, step._target.layout.unravel(saved.chain["walker.x"]), 3000)
+    points, draws = advance(
+        step, step._sampler.target.layout.unravel(saved.chain["walker.x"]), 3000
+    )
     assert draws[0]["drift"] == np.exp(saved.chain["adapter.step_size.log_step"])
     np.testing.assert_equal(
         step.sampling_state.chain["adapter.metric.scales"], saved.chain["adapter.metric.scales"]
@@ -246,3 +239,15 @@ def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinate
     assert_follows(np.exp([[point["tau_log__"] for point in points]]), exact_tau())
     step.reset_tuning()
     assert blocks_of(step)
+
+
+def test_a_state_of_format_2_goes_on_in_its_own_coordinates():
+    """The file holds 90 tuning draws of release 0.2.0. It must never be written again."""
+    path = Path(__file__).parents[2] / "step/stored/format_2_hierarchy.pickle"
+    saved, step = pickle.loads(path.read_bytes()), DirectionalMetropolis(model=eight_schools(False))
+    step.sampling_state = saved
+    chain = step._sampler._chain
+    assert chain.walker.evaluate(chain.walker.x).logp == pytest.approx(saved.chain["walker.logp"])
+    step.stop_tuning()
+    points, _ = advance(step, step._sampler.layout.unravel(chain.x), 3000)
+    assert_follows(np.exp([[point["tau_log__"] for point in points]]), exact_tau())

@@ -106,7 +106,7 @@ def test_both_loops_give_the_same_draws(small_model, monkeypatch):
 def test_compile_kwargs_choose_the_backend(small_model, mode):
     options = {"model": small_model, "adapt": "none", "scale": 0.5, "rng": 1}
     chosen = DirectionalMetropolis(compile_kwargs={"mode": mode}, **options)
-    assert (chosen._target.pointer is not None) == (mode == "NUMBA")
+    assert (chosen._sampler.target.pointer is not None) == (mode == "NUMBA")
     start = small_model.initial_point()
     ends = [advance(step, start, 100)[0][-1] for step in (chosen, DirectionalMetropolis(**options))]
     assert (ends[0]["x"] != start["x"]).all()

@@ -18,9 +18,9 @@ import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling import executors
 from pymc_dmh.sampling.checkpoint import encoding, folder
-from tests.effects.models import EFFECTS, eight_schools, exact_tau
-from tests.runs.test_sample import black_box, discrete, regression
+from tests.sampling.test_sample import black_box, discrete, regression
 from tests.support.montecarlo import assert_follows
+from tests.support.multilevel import EFFECTS, eight_schools, exact_tau
 from tests.support.running import assert_same_draws
 
 RUN = {"tune": 60, "chains": 2, "random_seed": 1, "quiet": True}
@@ -91,7 +91,7 @@ def test_a_crash_at_any_point_of_any_write_leaves_a_checkpoint_that_goes_on(
 
 PROGRAM = """
 import sys, time, pymc_dmh
-from tests.runs.test_sample import black_box
+from tests.sampling.test_sample import black_box
 model = black_box(lambda x: time.sleep(0.002) or -x @ x / 2)
 with model:
     pymc_dmh.sample(200, tune=2000, chains=2, cores=2, random_seed=1, checkpoint=sys.argv[1])
@@ -101,7 +101,7 @@ with model:
 def test_a_folder_in_use_is_refused_and_goes_on_after_kill_9(tmp_path):
     run = RUN | {"tune": 2000, "step": DirectionalMetropolis(model=black_box())}
     with subprocess.Popen(
-        [sys.executable, "-c", PROGRAM, tmp_path], cwd=Path(__file__).parents[2]
+        [sys.executable, "-c", PROGRAM, tmp_path], cwd=Path(__file__).parents[3]
     ) as other:
         try:
             while not (tmp_path / "chain-1.draws").exists():
@@ -197,7 +197,7 @@ def test_it_holds_no_pickles_and_only_appends_draws(step, finished):
     assert len(after["chain-0.draws"]) / len(before["chain-0.draws"]) == 560 / 110
     assert len(after["state.npz"]) < len(before["state.npz"]) + 100
     with np.load(finished / "state.npz", allow_pickle=False) as archive:
-        assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 1
+        assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 2
 
 
 def test_a_checkpoint_of_format_1_still_goes_on(step, tmp_path):

@@ -19,8 +19,8 @@ import xarray as xr
 import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling import executors
-from tests.effects.models import eight_schools
 from tests.support.montecarlo import assert_gaussian
+from tests.support.multilevel import eight_schools
 from tests.support.ops import BlackBox
 from tests.support.running import assert_same_draws, sample
 
@@ -62,7 +62,7 @@ def test_the_result_is_that_of_pm_sample_for_any_cores_and_rounds(build, monkeyp
         step, run = DirectionalMetropolis(), RUN | {"discard_tuned_samples": False}
         expected = sample(step, **run)
         results = [pymc_dmh.sample(step=step, cores=cores, **run) for cores in (1, 2)]
-        for executor in (executors.Threads, executors.Processes):
+        for executor in (executors.Caller, executors.Threads, executors.Processes):
             monkeypatch.setattr(executor, "seconds", 0.002)
         results.append(pymc_dmh.sample(step=step, cores=2, **run))
     for result in results:

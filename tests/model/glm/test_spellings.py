@@ -10,27 +10,13 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_dmh import DirectionalMetropolis
-from tests.support.targets import evaluate, is_fused
+from tests.support.targets import assert_same_as_pymc, evaluate, is_fused
 
 ROWS = 60
 _rng = np.random.default_rng(0)
 X, GROUP = _rng.normal(size=(ROWS, 3)), _rng.integers(4, size=ROWS)
 EXPOSURE, YES = _rng.uniform(1, 2, ROWS), _rng.integers(2, size=ROWS)
 COUNTS, exp = _rng.poisson(3, ROWS), pm.math.exp
-
-
-def assert_same_as_pymc(step):
-    """Against the graph as written, run by NumPy."""
-    model, layout = step._model, step._target.layout
-    logp = model.logp()
-    outputs = [logp, *pytensor.grad(logp, step.vars)]
-    x = np.random.default_rng(1).uniform(-0.5, 0.5, layout.size)
-    expected, *slopes = pytensor.function(step.vars, outputs, mode="FAST_COMPILE")(
-        **layout.unravel(x)
-    )
-    found, gradient = evaluate(step, x)
-    assert found == pytest.approx(expected, rel=1e-9)
-    np.testing.assert_allclose(gradient, np.concatenate(slopes, axis=None), rtol=1e-7, atol=1e-7)
 
 
 def links(a, b, u, s):
@@ -83,7 +69,7 @@ def test_spellings(define, recognised):
     with pm.Model() as model:
         define(pm.Normal("a"), pm.Normal("b", shape=3), pm.Normal("u", shape=4), pm.HalfNormal("s"))
         step = DirectionalMetropolis(reparameterize=False)
-    found = [likelihood.rv for likelihood in step._target.likelihoods]
+    found = [likelihood.rv for likelihood in step._sampler.target.likelihoods]
     assert found == (model.observed_RVs if recognised else [])
     assert_same_as_pymc(step)
 
@@ -139,7 +125,7 @@ def test_equal_rows_are_merged():
             "y", logit_p=pm.Normal("u", shape=4)[GROUP] + pm.Normal("b") * YES, observed=COUNTS > 2
         )
         step = DirectionalMetropolis()
-    assert step._target.likelihoods[0].sweep.count == 8
+    assert step._sampler.target.likelihoods[0].sweep.count == 8
     assert_same_as_pymc(step)
 
 
