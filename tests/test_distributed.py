@@ -24,9 +24,9 @@ RUN = {"draws": 300, "tune": 200, "chains": 4, "random_seed": 1, "progressbar": 
 
 
 @contextmanager
-def cluster(workers, threads, compile_folder):
-    """The workers share a folder that starts empty, so they compile at the same time."""
-    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={compile_folder}"
+def cluster(workers, threads, compile_folder=None):
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    flags += f",base_compiledir={compile_folder}" if compile_folder else ""
     with (
         LocalCluster(
             n_workers=workers,
@@ -41,8 +41,8 @@ def cluster(workers, threads, compile_folder):
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    with cluster(2, 1, tmp_path_factory.mktemp("compiled")) as client:
+def client():
+    with cluster(2, 1) as client:
         yield client
 
 
@@ -70,11 +70,13 @@ def test_the_result_is_that_of_pm_sample(client, model, local_result):
     assert_each_follows(idata.posterior["mean"], [stats.norm(m, 0.5**0.5) for m in (1, -2)])
 
 
-def test_threads_of_one_worker_give_the_same_draws(model, local_result, tmp_path):
-    with cluster(1, 4, tmp_path) as client:
+@pytest.mark.any_pymc
+def test_threads_of_workers_that_compile_at_once_give_the_same_draws(model, local_result, tmp_path):
+    with cluster(2, 2, tmp_path) as client:
         assert_same_draws(sample_distributed(client, model=model, **RUN), local_result)
 
 
+@pytest.mark.any_pymc
 def test_options_reach_the_step_and_the_result(client, model, capsys):
     run = RUN | {"progressbar": True, "var_names": ["mean"], "discard_tuned_samples": False}
     with model, pytest.warns(UserWarning, match="far from target_accept"):
@@ -91,6 +93,7 @@ def test_discrete_variables_get_pymcs_steps(client, mixture_model):
         assert_same_draws(sample_distributed(client, **RUN), sample(DirectionalMetropolis(), **RUN))
 
 
+@pytest.mark.any_pymc
 def test_the_data_is_in_one_task_however_many_chains_there_are(client, monkeypatch):
     sizes, submit = [], client.submit
 
@@ -118,6 +121,7 @@ def test_a_models_error_reaches_the_caller(client, model):
             sample_distributed(client, **RUN)
 
 
+@pytest.mark.any_pymc
 def test_a_worker_killed_mid_run_costs_a_round(client, tmp_path, monkeypatch):
     monkeypatch.setattr(executors.Cluster, "seconds", 0.01)
     marker, tally, tester = tmp_path / "killed", tmp_path / "calls", os.getpid()

@@ -7,8 +7,11 @@ import pytest
 
 import pymc_dmh
 
+pytestmark = pytest.mark.any_pymc
+
 PACKAGE = Path(pymc_dmh.__file__).parent
 TOP_DOWN = [
+    "default",
     "distributed",
     "sampling",
     "step",

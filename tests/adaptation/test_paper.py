@@ -8,6 +8,8 @@ import pytest
 from pymc_dmh.adaptation.paper import log_scale_step
 from tests.support.densities import Gaussian, new_chain, one_draw
 
+pytestmark = pytest.mark.any_pymc
+
 NORMAL = Gaussian(np.eye(3))
 
 

@@ -18,6 +18,8 @@ from tests.support.densities import (
 )
 from tests.support.montecarlo import assert_each_follows, assert_gaussian
 
+pytestmark = pytest.mark.any_pymc
+
 SCALES = np.array([0.5, 1, 2])
 CORRELATED = Gaussian(banded(3, 0.7) * np.outer(SCALES, SCALES))
 

@@ -5,6 +5,8 @@ from pymc_dmh.chain.statistics import Tally
 from pymc_dmh.kernel import loop
 from pymc_dmh.kernel.proposal import Kernel
 
+pytestmark = pytest.mark.any_pymc
+
 
 def flags(moved):
     log, stay = np.zeros((len(moved), loop.LOG_COLUMNS)), 0

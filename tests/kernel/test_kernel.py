@@ -14,6 +14,8 @@ from pymc_dmh.kernel.walker import Walker
 from tests.support.densities import Gaussian, LogGamma, banded
 from tests.support.montecarlo import Z_LIMIT, assert_standard_normal
 
+pytestmark = pytest.mark.any_pymc
+
 PAPER_KERNELS = [
     Kernel(scale=0.6, drift=0.0, stretch=3.0),
     Kernel(scale=0.5, drift=0.2, stretch=0.4),

@@ -17,7 +17,7 @@ from pymc_dmh.model.effects import block, rewriting
 from pymc_dmh.model.glm import likelihood, links, op, predictor
 from pymc_dmh.model.reference import Reference
 from tests.support.montecarlo import assert_follows
-from tests.support.multilevel import eight_schools, every_kind, exact_tau
+from tests.support.multilevel import eight_schools, every_kind, exact_tau, schools_step
 from tests.support.running import advance, assert_same_draws, quick, sample
 from tests.support.targets import assert_same_as_pymc, blocks_of, is_fused
 
@@ -132,7 +132,7 @@ def test_a_change_of_variables_that_loses_digits_is_reported(monkeypatch):
     def far_centre(quadratic, chosen):
         return quadratic._replace(centre=1e16 * (chosen & (quadratic.centre != 0)))
 
-    step = DirectionalMetropolis(model=eight_schools(False), rng=1)
+    step = schools_step(False)
     point = advance(step, step._sampler.model.initial_point(), 50)[0][-1]
     tuned = step._sampler._chain
     fit = tuned.effects.fit
@@ -147,7 +147,7 @@ def test_a_change_of_variables_that_loses_digits_is_reported(monkeypatch):
 
 
 def test_it_changes_no_draw_and_no_count(monkeypatch):
-    step, run = DirectionalMetropolis(model=eight_schools(True)), {"discard_tuned_samples": False}
+    step, run = schools_step(True), {"discard_tuned_samples": False}
     audited, calls = quick(step, **run), []
     altered(chain.Audit, "of_draw", calls.append)(monkeypatch)
     quick(step, chains=1, **run)
@@ -160,7 +160,7 @@ def test_it_changes_no_draw_and_no_count(monkeypatch):
 
 
 def test_a_state_with_effects_goes_on_in_a_step_that_had_to_drop_them(monkeypatch, fallbacks):
-    first = DirectionalMetropolis(model=(model := eight_schools(False)), rng=1)
+    first, model = schools_step(False), eight_schools(False)
     point = advance(first, model.initial_point(), 50)[0][-1]
     FAULTS["finding effects"][0](monkeypatch)
     step = DirectionalMetropolis(model=model)

@@ -63,6 +63,7 @@ def test_chains_that_disagree_or_never_move_run_to_max_draws(scale, starts):
     assert idata.posterior.sizes["draw"] == 700
 
 
+@pytest.mark.any_pymc
 def test_chains_that_disagree_are_not_summed_lag_by_lag():
     """That would take minutes here."""
     draws = np.random.default_rng(0).normal(size=(4, 500_000)) + np.arange(4)[:, None]

@@ -60,6 +60,7 @@ def test_an_op_with_numba_code_of_its_own_is_not_run_in_threads():
     assert_each_follows(quick(step, cores=2).posterior["x"], [stats.norm(0, 0.1)] * 2)
 
 
+@pytest.mark.any_pymc
 def test_the_threads_of_a_dask_worker_take_turns_at_a_black_box():
     step = DirectionalMetropolis(model=black_box(with_a_work_area))
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
@@ -150,6 +151,7 @@ with pm.Model():
 """
 
 
+@pytest.mark.any_pymc
 def test_a_script_with_no_main_guard_fails_under_spawn_and_says_why(tmp_path):
     (script := tmp_path / "unguarded.py").write_text(UNGUARDED)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)

@@ -43,6 +43,7 @@ def test_a_gaussian_is_sampled_at_one_call_a_move_and_every_call_is_counted():
     ],
     ids=["skewed", "heavy-tailed", "bounded"],
 )
+@pytest.mark.any_pymc
 def test_shapes_that_the_surrogate_misses(logp, marginal):
     with behind(BlackBox(logp), 3):
         draws = sample(DirectionalMetropolis(), draws=2000).posterior["x"]
@@ -50,6 +51,7 @@ def test_shapes_that_the_surrogate_misses(logp, marginal):
 
 
 @pytest.mark.parametrize("options", [{"gradient": "numeric"}, {"adapt": "none"}], ids=str)
+@pytest.mark.any_pymc
 def test_differences_cost_one_more_call_a_coordinate(options):
     with behind(BlackBox(lambda x: -x @ x / 2), 2):
         idata = sample(DirectionalMetropolis(**options), tune=200)
@@ -120,6 +122,7 @@ def test_a_division_by_zero_in_python_is_not_excused():
         sample(DirectionalMetropolis())
 
 
+@pytest.mark.any_pymc
 def test_once_starts_disagree_the_prior_leads_to_the_main_mode():
     """Around the start are only minor modes, of unlike masses."""
 

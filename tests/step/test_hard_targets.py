@@ -17,6 +17,7 @@ from tests.support.montecarlo import (
 from tests.support.running import sample
 
 
+@pytest.mark.any_pymc
 def test_scales_eight_orders_apart():
     scales = np.array([1e-4, 1, 1e4])
     with pm.Model():
@@ -24,6 +25,7 @@ def test_scales_eight_orders_apart():
         assert_gaussian(sample(DirectionalMetropolis()).posterior["x"], 1, np.diag(scales**2))
 
 
+@pytest.mark.any_pymc
 def test_correlation_near_one():
     covariance = np.array([[1, 0.999], [0.999, 1]])
     with pm.Model():
@@ -32,6 +34,7 @@ def test_correlation_near_one():
         assert_gaussian(sample(DirectionalMetropolis()).posterior["x"], 0, covariance)
 
 
+@pytest.mark.any_pymc
 def test_duplicated_predictors():
     rng = np.random.default_rng(0)
     column = rng.normal(50, 10, 200)
@@ -43,6 +46,7 @@ def test_duplicated_predictors():
     assert_gaussian(draws, covariance @ design.T @ y, covariance)
 
 
+@pytest.mark.any_pymc
 def test_a_laplace_started_at_100():
     with pm.Model():
         pm.Laplace("x", 0, 1)
@@ -50,6 +54,7 @@ def test_a_laplace_started_at_100():
     assert_follows(idata.posterior["x"], stats.laplace())
 
 
+@pytest.mark.any_pymc
 def test_a_poisson_glm_on_an_unscaled_predictor_started_at_10():
     rng = np.random.default_rng(0)
     age = rng.uniform(20, 60, 100)
@@ -77,6 +82,7 @@ def test_a_start_where_the_gradient_is_nan(options):
     assert_follows(np.linalg.norm(draws, axis=-1), stats.gamma(2))
 
 
+@pytest.mark.any_pymc
 def test_a_flat_box_whose_gradient_is_always_zero():
     with pm.Model():
         pm.Uniform("x", 0, np.array([1.0, 100.0]), default_transform=None)
@@ -84,6 +90,7 @@ def test_a_flat_box_whose_gradient_is_always_zero():
     assert_each_follows(idata.posterior["x"], [stats.uniform(0, 1), stats.uniform(0, 100)])
 
 
+@pytest.mark.any_pymc
 def test_200_parameters_with_50_tuning_draws():
     scales = np.logspace(-1, 1, 200)
     with pm.Model():
@@ -147,6 +154,7 @@ def test_censored_weibull_times_whose_start_underflows():
 
 @pytest.mark.filterwarnings("ignore:A chain of")
 @pytest.mark.parametrize("size", [4, 55])
+@pytest.mark.any_pymc
 def test_a_start_in_the_corner_of_many_walls(size):
     with pm.Model():
         x = pm.Normal("x", shape=size)

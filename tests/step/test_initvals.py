@@ -32,6 +32,7 @@ def modes_of(idata):
 
 
 @pytest.mark.parametrize("has_effects", [False, True])
+@pytest.mark.any_pymc
 def test_chains_stay_in_the_modes_that_they_were_started_in(has_effects):
     step = DirectionalMetropolis(model=two_modes(has_effects))
     for seed in range(20):
@@ -64,6 +65,7 @@ def test_a_start_in_the_model_or_in_a_direct_call_is_given_too(model):
         assert abs(advance(step, {"x": np.array(0.1)}, 5)[0][-1]["x"] - 0.1) < 0.05
 
 
+@pytest.mark.any_pymc
 def test_a_start_of_negligible_mass_is_left():
     with two_modes():
         pm.set_data({"weights": [1e-12, 1 - 1e-12]})

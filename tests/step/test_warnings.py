@@ -56,6 +56,7 @@ def centred_eight_schools():
 
 
 @pytest.mark.parametrize("define", [funnel, centred_eight_schools])
+@pytest.mark.any_pymc
 def test_a_funnel_left_as_written_is_right_or_flagged(define):
     with pm.Model():
         name, marginal = define()

@@ -1,13 +1,11 @@
 """Targets in plain NumPy, for tests of the sampler that need no PyMC model."""
 
-import inspect
-
 import numpy as np
 from scipy import stats
 
-from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.chain.chain import Chain, Posterior
+from pymc_dmh.step import STEP_DEFAULTS
 
 
 def banded(size, correlation):
@@ -56,8 +54,7 @@ class LogGamma:
 
 
 def options(**given):
-    defaults = inspect.signature(DirectionalMetropolis.__init__).parameters
-    return Options(**{name: defaults[name].default for name in Options.__annotations__} | given)
+    return Options(**{name: STEP_DEFAULTS[name] for name in Options.__annotations__} | given)
 
 
 def new_chain(density, seed=0, work=0.0, **given):

@@ -1,8 +1,13 @@
 """Multilevel models in their many spellings."""
 
+import copy
+import functools
+
 import numpy as np
 import pymc as pm
 from scipy import stats
+
+from pymc_dmh import DirectionalMetropolis
 
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -19,6 +24,18 @@ def eight_schools(centred):
     return model
 
 
+@functools.cache
+def _schools_step(centred):
+    return DirectionalMetropolis(model=eight_schools(centred))
+
+
+def schools_step(centred, seed=0):
+    """A new step on a model that is compiled once, and that no test may change."""
+    step = copy.deepcopy(_schools_step(centred))
+    step.set_rng(seed)
+    return step
+
+
 def exact_tau(effects=EFFECTS):
     """With the effects and their mean integrated out."""
     edges = np.linspace(0, 15, 1501) ** 2
@@ -30,6 +47,7 @@ def exact_tau(effects=EFFECTS):
     return stats.rv_histogram((heights, edges), density=True)
 
 
+@functools.cache
 def every_kind():
     """One block of each kind, nested and crossed. Returns the model and the form of each block."""
     rng = np.random.default_rng(0)

@@ -67,6 +67,7 @@ def ode_posterior():
     return mean, np.sqrt(weights @ (np.exp(draws) - mean) ** 2), 1 / (weights @ weights)
 
 
+@pytest.mark.any_pymc
 def test_ode_likelihood(run_example):
     output = run_example("ode_likelihood.py", "--draws", "200")
     _, mean, sd, bulk, tail, rhat = numbers(output, "rates[").T
@@ -86,6 +87,7 @@ def test_glm_workflow(run_example, tmp_path):
     assert {path.name for path in (tmp_path / "output").iterdir()} == {"visits.png", "visits.nc"}
 
 
+@pytest.mark.any_pymc
 def test_multilevel(run_example):
     output = run_example("multilevel.py")
     mean, error, _, bulk, tail, rhat = numbers(output, ("centred", "non-centred", "Bambi")).T
@@ -95,12 +97,14 @@ def test_multilevel(run_example):
     assert rhat.max() <= 1.01
 
 
+@pytest.mark.any_pymc
 def test_cross_validation(run_example):
     scales, scores, _ = numbers(run_example("cross_validation.py", "--folds", "3"), "scale").T
     # The coefficients were drawn with this scale.
     assert scales[scores.argmax()] == 0.5
 
 
+@pytest.mark.any_pymc
 def test_paper(run_example, tmp_path):
     output = run_example("paper", "--quick")
     assert len(re.findall(r" (RWMH|MALA|unstretched|A?DMH|default) +\d", output)) == 3 * 3 * 6

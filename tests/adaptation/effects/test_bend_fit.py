@@ -1,9 +1,12 @@
 import numpy as np
+import pytest
 from scipy import stats
 
 from pymc_dmh.adaptation.bend_fit import fit_bends
 from pymc_dmh.kernel.effects import bend
 from pymc_dmh.kernel.walker import Point
+
+pytestmark = pytest.mark.any_pymc
 
 PLACES = np.arange(2)
 

@@ -9,6 +9,8 @@ from pymc_dmh.chain.chain import Chain, Posterior
 from tests.support.densities import kept_draws, new_chain, options, tuned
 from tests.support.montecarlo import assert_each_follows
 
+pytestmark = pytest.mark.any_pymc
+
 
 class Mixture:
     """Round normals, each given as (centre, standard deviation, log mass)."""

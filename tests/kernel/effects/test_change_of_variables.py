@@ -40,6 +40,7 @@ def new_chain(model, **options):
     return step, step._sampler.new_chain()
 
 
+@pytest.mark.any_pymc
 def test_logp_and_gradient_equal_autodiff_of_the_formula():
     model = eight_schools(centred=True)
     _, chain = new_chain(model)
@@ -119,6 +120,7 @@ def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, h
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.any_pymc
 def test_exact_draws_stay_exact_under_an_arbitrary_fit(centred):
     with pm.Model() as model:
         mean, scale = pm.Normal("mean"), pm.math.exp(pm.Normal("v") / 2)
@@ -144,6 +146,7 @@ def test_exact_draws_stay_exact_under_an_arbitrary_fit(centred):
 
 
 @pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.any_pymc
 def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(hold, monkeypatch):
     """Varying intercepts and slopes in 200 groups, within 70 regions."""
     rng = np.random.default_rng(3)

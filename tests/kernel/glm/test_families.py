@@ -196,6 +196,7 @@ def _both(x, exps, logs):
         exps[i], logs[i] = elementary.exp(x[i]), elementary.log1p(abs(x[i]))
 
 
+@pytest.mark.any_pymc
 def test_exp_and_log1p_are_good_to_rounding():
     rng = np.random.default_rng(0)
     tiny_to_huge = 10.0 ** rng.uniform(-300, 300, 10_000) * rng.choice([-1, 1], 10_000)
@@ -208,6 +209,7 @@ def test_exp_and_log1p_are_good_to_rounding():
 
 
 @pytest.mark.parametrize("x", [1e-8, 0.3, 9.99, 10.0, 9999.0, 1e4, 1e9, 1e15])
+@pytest.mark.any_pymc
 def test_the_gamma_functions(x):
     assert digamma(x) == pytest.approx(special.digamma(x), rel=1e-13)
     factors = x + np.arange(7)

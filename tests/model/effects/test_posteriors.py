@@ -20,7 +20,7 @@ from tests.support.montecarlo import (
     assert_follows,
     assert_same_posterior,
 )
-from tests.support.multilevel import EFFECTS, eight_schools, exact_tau
+from tests.support.multilevel import EFFECTS, eight_schools, exact_tau, schools_step
 from tests.support.running import advance, assert_same_draws, quick, sample
 from tests.support.targets import blocks_of
 
@@ -39,6 +39,7 @@ def test_eight_schools(centred, caplog):
     assert idata.sample_stats["lp"].values[0, -1] == pytest.approx(logp)
 
 
+@pytest.mark.any_pymc
 def test_neals_funnel():
     with pm.Model():
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9)
@@ -48,6 +49,7 @@ def test_neals_funnel():
     assert_each_follows(posterior["x"] / np.exp(posterior["v"] / 2), [stats.norm()] * 9)
 
 
+@pytest.mark.any_pymc
 def test_simulation_based_calibration_of_a_centred_logistic_model():
     """The rank of the truth among the draws is uniform. The benchmarks have a long form."""
     rng, levels = np.random.default_rng(0), []
@@ -86,6 +88,7 @@ def test_correlated_effects_under_an_lkj_prior_agree_in_both_forms():
         assert_same_posterior(*(fit.posterior["c"].values[..., k] for fit in fits), least_ess=500)
 
 
+@pytest.mark.any_pymc
 def test_an_lkj_prior_with_no_data_is_recovered():
     with pm.Model():
         chol, *_ = pm.LKJCholeskyCov("c", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
@@ -138,6 +141,7 @@ def test_it_can_be_turned_off(options):
     assert not blocks_of(DirectionalMetropolis(model=eight_schools(True), **options))
 
 
+@pytest.mark.any_pymc
 def test_effects_that_the_data_tie_together_stay_non_centred():
     """A random walk has too many links to fit. Its coordinates must not move with its scale."""
     rng = np.random.default_rng(0)
@@ -174,6 +178,7 @@ def test_a_stuck_chain_names_what_was_not_recognised():
             quick(DirectionalMetropolis(scale=1e4), draws=100, tune=10)
 
 
+@pytest.mark.any_pymc
 def test_beside_a_step_for_the_mean_and_with_new_data():
     with eight_schools(True) as model:
         steps = [DirectionalMetropolis([model["theta"], model["tau"]]), pm.Slice([model["mu"]])]
@@ -207,8 +212,8 @@ def test_single_precision_and_the_interpreted_loop(mode):
 
 
 def test_states_and_processes_give_the_very_same_draws():
-    model = eight_schools(True)
-    first, second = (DirectionalMetropolis(model=model, rng=seed) for seed in range(2))
+    first, second = (schools_step(True, seed) for seed in range(2))
+    model = first._sampler.model
     point = model.initial_point()
     for count in (1, 9, 30, 25):
         point = advance(first, point, count)[0][-1]
@@ -225,8 +230,7 @@ def test_states_and_processes_give_the_very_same_draws():
 def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinates():
     """The file holds 90 tuning draws of the first release. It must never be written again."""
     path = Path(__file__).parents[2] / "step/stored/format_1_hierarchy.pickle"
-    saved, model = pickle.loads(path.read_bytes()), eight_schools(False)
-    step = DirectionalMetropolis(model=model)
+    saved, step = pickle.loads(path.read_bytes()), schools_step(False)
     step.sampling_state = saved
     step.stop_tuning()
     points, draws = advance(
@@ -244,7 +248,7 @@ def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinate
 def test_a_state_of_format_2_goes_on_in_its_own_coordinates():
     """The file holds 90 tuning draws of release 0.2.0. It must never be written again."""
     path = Path(__file__).parents[2] / "step/stored/format_2_hierarchy.pickle"
-    saved, step = pickle.loads(path.read_bytes()), DirectionalMetropolis(model=eight_schools(False))
+    saved, step = pickle.loads(path.read_bytes()), schools_step(False)
     step.sampling_state = saved
     chain = step._sampler._chain
     assert chain.walker.evaluate(chain.walker.x).logp == pytest.approx(saved.chain["walker.logp"])

@@ -20,7 +20,7 @@ from pymc_dmh.sampling import executors
 from pymc_dmh.sampling.checkpoint import encoding, folder
 from tests.sampling.test_sample import black_box, discrete, regression
 from tests.support.montecarlo import assert_follows
-from tests.support.multilevel import EFFECTS, eight_schools, exact_tau
+from tests.support.multilevel import EFFECTS, eight_schools, exact_tau, schools_step
 from tests.support.running import assert_same_draws
 
 RUN = {"tune": 60, "chains": 2, "random_seed": 1, "quiet": True}
@@ -37,7 +37,7 @@ def assert_same_run(first, second):
 
 @pytest.fixture(scope="module")
 def step():
-    return DirectionalMetropolis(model=eight_schools(True))
+    return schools_step(True)
 
 
 @pytest.fixture
@@ -69,6 +69,7 @@ def test_a_run_with_no_seed_and_a_target_goes_on(step, tmp_path):
 
 
 @pytest.mark.usefixtures("saving_often")
+@pytest.mark.any_pymc
 def test_a_crash_at_any_point_of_any_write_leaves_a_checkpoint_that_goes_on(
     step, tmp_path, monkeypatch
 ):
@@ -98,6 +99,7 @@ with model:
 """
 
 
+@pytest.mark.any_pymc
 def test_a_folder_in_use_is_refused_and_goes_on_after_kill_9(tmp_path):
     run = RUN | {"tune": 2000, "step": DirectionalMetropolis(model=black_box())}
     with subprocess.Popen(
@@ -155,6 +157,7 @@ def flip_a_bit(path):
 
 @pytest.mark.parametrize("name", ["state.npz", "chain-1.draws"])
 @pytest.mark.parametrize("damage", [flip_a_bit, os.remove, lambda path: os.truncate(path, 100)])
+@pytest.mark.any_pymc
 def test_a_damaged_file_is_refused(step, finished, name, damage):
     damage(finished / name)
     before = contents(finished)
@@ -174,6 +177,7 @@ def test_a_later_format_and_a_path_that_is_no_folder_are_refused(step, tmp_path)
 
 @pytest.mark.usefixtures("saving_often")
 @pytest.mark.parametrize("room", [0, 20])
+@pytest.mark.any_pymc
 def test_a_full_disk_costs_neither_the_draws_nor_the_checkpoint(step, tmp_path, monkeypatch, room):
     writes = iter(range(room))
 
