@@ -15,10 +15,12 @@ if __name__ == "__main__":
         pm.Poisson("y", pm.math.exp(effects), observed=[3, 1, 4, 2])
         step = pymc_dmh.DirectionalMetropolis()
         expected = pm.sample(step=step, cores=2, progressbar=False, **run)
+        with pymc_dmh.as_default():
+            by_default = pm.sample(cores=1, progressbar=False, target_accept=0.9, **run)
         pymc_dmh.sample(step=step, checkpoint=folder, **run | {"draws": 100})
         resumed = pymc_dmh.sample(step=step, checkpoint=folder, target_ess=100, **run)
         with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
             remote = pymc_dmh.sample_distributed(client, **run)
-    for idata in (resumed, remote):
+    for idata in (by_default, resumed, remote):
         np.testing.assert_array_equal(idata.posterior["scale"], expected.posterior["scale"])
     assert pymc_dmh.summary(expected)["ess_bulk"].min() > 400

@@ -1,17 +1,12 @@
 """`sample_distributed`: `sample` on a Dask cluster, with the step's options as keywords."""
 
-import inspect
 from typing import Any
 
 from pymc_dmh.sampling.api import sample_with, silenced
 from pymc_dmh.sampling.keywords import Keywords, check_client
-from pymc_dmh.step import DirectionalMetropolis
+from pymc_dmh.step import STEP_DEFAULTS, DirectionalMetropolis
 
-_STEP_OPTIONS = set(inspect.signature(DirectionalMetropolis.__init__).parameters) - {
-    "self",
-    "model",
-    "rng",
-}
+_STEP_OPTIONS = set(STEP_DEFAULTS) - {"model", "rng"}
 
 
 def sample_distributed(

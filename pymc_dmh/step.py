@@ -127,13 +127,10 @@ class DirectionalMetropolis(ArrayStepShared):
             gradient=gradient,
             reparameterize=reparameterize,
         )
-        if not isinstance(compile_kwargs, Mapping | None):
-            raise TypeError(f"`compile_kwargs` must be a dict; got {compile_kwargs!r}.")
+        compile_kwargs = checked_compile_kwargs(compile_kwargs)
         model = pymc_model(model)
         variables = continuous_variables(model, vars, blocked)
-        self._sampler = Sampler(
-            model, variables, options, dict(compile_kwargs or {}), initial_point
-        )
+        self._sampler = Sampler(model, variables, options, compile_kwargs, initial_point)
         super().__init__(variables, {}, blocked=blocked, rng=rng)
         self.shared = self._sampler.target.others
         if adapt == "auto" and self._sampler.layout.size <= 50:
@@ -241,6 +238,19 @@ class DirectionalMetropolis(ArrayStepShared):
             }
 
         return (update,)
+
+
+STEP_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(DirectionalMetropolis.__init__).parameters.items()
+    if name != "self"
+}
+
+
+def checked_compile_kwargs(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"`compile_kwargs` must be a dict; got {given!r}.")
+    return dict(given or {})
 
 
 def samplers_of(step: Any) -> list[Sampler]:
