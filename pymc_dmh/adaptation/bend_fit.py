@@ -6,7 +6,7 @@ would have to visit the long tail.
 
 import numpy as np
 
-from pymc_dmh.kernel.effects.bend import Bends, straightened
+from pymc_dmh.kernel.effects.bend import Bends, hyperbola, inverse_hyperbola
 from pymc_dmh.kernel.walker import Point
 
 # More scales than this are local ones, as in a horseshoe, and each matters little.
@@ -26,8 +26,9 @@ def fit_bends(points: Point, old: Bends, places: np.ndarray) -> Bends:
     for place in places if places.size <= _MAX_SCALES else ():
         draws, slopes = _unbent(points.x[rows, place], points.gradient[rows, place], old, place)
         middle, width, skews = np.median(draws), draws.std(), _SKEWS[:, None, None]
-        t, steepness = straightened((draws - middle) / width - _KNOTS[:, None], skews)
-        bent_slopes = slopes * steepness + _jacobian_slope(t, skews, steepness) / width
+        t = inverse_hyperbola((draws - middle) / width - _KNOTS[:, None], skews)
+        _, steepness, of_jacobian = hyperbola(t, skews)
+        bent_slopes = slopes * steepness + of_jacobian / width
         gains = _straightness(t, bent_slopes) - _straightness(draws, slopes)
         skew, knot = np.unravel_index(np.argmax(gains), gains.shape)
         if gains[skew, knot] > _LEAST_GAIN:
@@ -43,16 +44,8 @@ def _unbent(
     if place not in bends.places:
         return y, slopes
     _, knot, width, skew = (part[bends.places == place] for part in bends)
-    t = (y - knot) / width
-    root = np.sqrt(1 + t * t)
-    steepness = 1 + skew * t / root
-    own = _jacobian_slope(t, skew, steepness) / width
-    return y + width * skew * (root - 1), (slopes - own) / steepness
-
-
-def _jacobian_slope(t: np.ndarray, skew: np.ndarray, steepness: np.ndarray) -> np.ndarray:
-    """Of log(dθ/dy), in t."""
-    return skew / (steepness * (1 + t * t) ** 1.5)
+    shift, steepness, of_jacobian = hyperbola((y - knot) / width, skew)
+    return y + width * shift, (slopes - of_jacobian / width) / steepness
 
 
 def _straightness(x: np.ndarray, slopes: np.ndarray) -> np.ndarray:

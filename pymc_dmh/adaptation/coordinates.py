@@ -24,7 +24,7 @@ class Coordinates(Learner):
         old, point = density.fit, walker.point
         if draws in _QUADRATIC_DRAWS:
             middle = density.reported(tuning.window.points).position.mean(axis=0)
-            quadratic = fit_quadratic(walker, density, middle, tuning.problem.model_work)
+            quadratic = fit_quadratic(walker, density, middle, tuning.problem.posterior.work)
             density.adopt(Fit(quadratic, old.bends), walker)
             if np.abs(walker.x - point.x).max() < _NEGLIGIBLE:
                 density.fit, walker.point = old, point

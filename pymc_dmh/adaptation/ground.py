@@ -24,7 +24,7 @@ class Ground(Learner):
 
     def _rise_to(self, logp: float) -> None:
         # Other steps change logp too, by amounts that say nothing of this one.
-        usable = not self.tuning.problem.conditional and math.isfinite(logp)
+        usable = not self.tuning.problem.posterior.conditional and math.isfinite(logp)
         self.summit = float(logp) if usable else math.inf
 
     def close_window(self, walker: Walker, draws: int) -> None:

@@ -26,7 +26,7 @@ class Mixing(Learner):
     def finish(self) -> None:
         tuning = self.tuning
         measured = moves_to_forget(tuning.window.points.x, tuning.window.stride)
-        if tuning.problem.conditional:
+        if tuning.problem.posterior.conditional:
             # More moves of this step cannot cure slow mixing between steps.
             measured = min(measured, 3 / math.sqrt(min(tuning.step_size.step, 1.0) or 1.0))
         tuning.mixing_time = measured

@@ -1,40 +1,37 @@
 """What tuning is told about the density."""
 
-from collections.abc import Callable
-from typing import NamedTuple
 
-import numpy as np
 
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.posterior import Posterior
+from pymc_dmh.kernel.walker import no_points
 
 # The loop's own nanoseconds for a move, and for each parameter, measured with a diagonal metric.
 _MOVE_WORK = 500
 _PARAMETER_WORK = 10
 
 
-class Problem(NamedTuple):
-    size: int
-    # Nanoseconds for an evaluation, estimated from sizes. A clock would stop seeds reproducing.
-    model_work: float = 0.0
-    # Whether other steps move other variables between draws.
-    conditional: bool = False
-    black_box: BlackBoxDensity | None = None
-    effects: EffectsDensity | None = None
-    # Of a seed: a position drawn from the prior, with NaN where there is no drawing.
-    prior_draw: Callable[[int], np.ndarray] | None = None
-    # Whether the user chose the start, which is then searched from as it is.
-    start_is_given: bool = False
+class Problem:
+    """A posterior, with the parts of its density that one chain tunes for itself."""
 
-    @property
-    def extras(self) -> int:
-        """How many values the density reports after its gradient."""
-        return 0 if self.effects is None else self.effects.extras
+    def __init__(self, posterior: Posterior, start_is_given: bool = False) -> None:
+        self.posterior, self.size = posterior, posterior.opaque.size
+        # Whether the user chose the start, which is then searched from as it is.
+        self.start_is_given = start_is_given
+        is_black_box = posterior.opaque.any()
+        self.black_box = (
+            BlackBoxDensity(posterior.density, posterior.opaque) if is_black_box else None
+        )
+        self.effects = EffectsDensity(posterior.effects, self.size) if posterior.effects else None
+        # How many values the density reports after its gradient.
+        self.extras = 0 if self.effects is None else self.effects.extras
+        self.no_points = no_points(self.size, self.extras)
 
     @property
     def move_work(self) -> float:
         own = _MOVE_WORK + _PARAMETER_WORK * self.size
-        return self.model_work + own + (0 if self.effects is None else self.effects.work)
+        return self.posterior.work + own + (0 if self.effects is None else self.effects.work)
 
     @property
     def guessed_share(self) -> float:

@@ -24,7 +24,7 @@ from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.proposal import Kernel
-from pymc_dmh.kernel.walker import Point, Walker, no_points
+from pymc_dmh.kernel.walker import Point, Walker
 
 # In the order in which they close a window.
 _LEARNERS: dict[str, type[Learner]] = {
@@ -42,15 +42,14 @@ _NO_MOVES = np.empty((0, LOG_COLUMNS))
 
 class Warmup:
     def __init__(self, options: Options, problem: Problem) -> None:
-        self._nothing = no_points(problem.size, problem.extras)
         self.tuning = Tuning(
             options,
             problem,
             options.first_metric(problem.size),
             StepSize(options, problem.size, problem.effects is not None),
             options.stretch or 1.0,
-            Window(self._nothing),
-            self._nothing,
+            Window(problem.no_points),
+            problem.no_points,
         )
         self.learners = {name: kind(self.tuning) for name, kind in _LEARNERS.items()}
         self.schedule = Schedule(options.steps_per_draw)
@@ -102,14 +101,14 @@ class Warmup:
         tuning = self.tuning
         has_scales = tuning.problem.effects is not None
         self.schedule.settle(tuning.mixing_time, tuning.step_size.step, has_scales)
-        tuning.window, tuning.earlier = Window(self._nothing), self._nothing
+        tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points
         self.unseen = _NO_MOVES
         return []
 
     def _start(self, walker: Walker, found: Found) -> None:
         walker.forget_log()
         self.searches += 1
-        self.tuning.earlier, self.tuning.window = found.points, Window(self._nothing)
+        self.tuning.earlier = found.points
         self.tuning.step_size.restart(found.step)
         for learner in self.learners.values():
             learner.start(found)
@@ -121,7 +120,7 @@ class Warmup:
         schedule.plan_update(tuning.step_size.moves)
         planned = schedule.moves * schedule.draws_left
         rows = max(learner.rows_wanted(planned) for learner in self.learners.values())
-        tuning.window = Window(self._nothing, math.ceil(planned / rows))
+        tuning.window = Window(tuning.problem.no_points, math.ceil(planned / rows))
 
     def _advance(self, walker: Walker, most: int) -> Point:
         """As many draws as can share a kernel, and at least one."""

@@ -6,12 +6,13 @@ first. Only if that fails is the costlier one made, which allows for the model's
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dmh.base.tolerance import NEGLIGIBLE, blurred, logp_tolerance
 from pymc_dmh.kernel.effects.density import EffectsDensity, Fit
+from pymc_dmh.kernel.posterior import Oracle
 from pymc_dmh.kernel.walker import Density, Point, Walker
 
 # From the start, in each coordinate.
@@ -27,19 +28,6 @@ _JACOBIAN_STEP = 1e-6
 _MARGIN = 8
 # So far out, where exactly a value overflows says nothing.
 _HUGE = 1e30
-
-
-class Oracle(Protocol):
-    """The model's own graph, at a position as PyMC knows it. NaN stands for no answer."""
-
-    @property
-    def rounding(self) -> float:
-        """The relative precision of its variables."""
-
-    def own_logp(self, x: np.ndarray, stabilised: bool) -> tuple[float, float]:
-        """And the sum of the magnitudes of its terms."""
-
-    def own_gradient(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class Comparison(NamedTuple):

@@ -1,7 +1,6 @@
 """One chain: turns a position into the next draws and their statistics."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,14 @@ from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.scatter import find_finite
 from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
-from pymc_dmh.chain.audit import Audit, Oracle
+from pymc_dmh.chain.audit import Audit
 from pymc_dmh.chain.statistics import Tally
-from pymc_dmh.kernel.blackbox import BlackBoxDensity
-from pymc_dmh.kernel.effects.density import Effects, EffectsDensity
+from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import colour, diagonal_metric
+from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.proposal import Kernel, heading_of
-from pymc_dmh.kernel.walker import Density, Point, Walker, preload
+from pymc_dmh.kernel.walker import Point, Walker, preload
 
 # The most numbers that one batch of draws may hold, in its points or in its log.
 _MAX_BATCH = 2**20
@@ -28,24 +27,6 @@ _AUDITED_IN_TUNING = 10
 _AUDITED_KEPT = tuple(30**power for power in range(6))
 # An unchanged density gives the same bits, but for a state from another machine.
 _SAME = 1e-12
-
-
-class Posterior(NamedTuple):
-    """What a chain is told of the model."""
-
-    density: Density
-    # The coordinates that `density` has no gradient for.
-    opaque: np.ndarray
-    work: float = 0.0
-    conditional: bool = False
-    # With these, `density` is that of their deviations.
-    effects: Effects | None = None
-    # The names of variables that look like effects and are not among them.
-    missed: Sequence[str] = ()
-    prior_draw: Callable[[int], np.ndarray] | None = None
-    calls_python: bool = False
-    # To audit the draws by, if `density` takes shortcuts.
-    oracle: Oracle | None = None
 
 
 class Draws(NamedTuple):
@@ -64,23 +45,11 @@ class Chain:
         rng: np.random.Generator,
         start_is_given: bool = False,
     ) -> None:
-        density, opaque = posterior.density, posterior.opaque
-        self._searches = options.adapt == "auto"
-        self.black_box = BlackBoxDensity(density, opaque) if opaque.any() else None
-        self.effects = EffectsDensity(posterior.effects, opaque.size) if posterior.effects else None
-        self._posterior = posterior
-        problem = Problem(
-            opaque.size,
-            posterior.work,
-            posterior.conditional,
-            self.black_box,
-            self.effects,
-            posterior.prior_draw,
-            start_is_given,
-        )
-        self.walker = Walker(
-            self.black_box or self.effects or density, rng, opaque.size, problem.extras
-        )
+        problem = Problem(posterior, start_is_given)
+        self._searches, self._posterior = options.adapt == "auto", posterior
+        self.black_box, self.effects = problem.black_box, problem.effects
+        density = self.black_box or self.effects or posterior.density
+        self.walker = Walker(density, rng, problem.size, problem.extras)
         self.adapter = start_adapter(options, problem)
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
@@ -89,7 +58,9 @@ class Chain:
         # Since tuning began or, once it is `frozen`, ended.
         self.draws = 0
         oracle = posterior.oracle
-        self._audit = Audit(oracle, density, self.effects, opaque.size) if oracle else None
+        self._audit = (
+            Audit(oracle, posterior.density, self.effects, problem.size) if oracle else None
+        )
         self.reported_gradient = self.reported_failure = self.reported_sticking = False
 
     @property
@@ -173,7 +144,7 @@ class Chain:
             stats["n_steps"][-1] += after
         said += self._audit_draws(points)
         self.draws += len(stats)
-        return Draws(x, stats, said + self._news() if self.frozen else said)
+        return Draws(x, stats, said + self._news(stats) if self.frozen else said)
 
     def _audit_draws(self, points: Point) -> list[str]:
         """`points` are the draws just made."""
@@ -192,7 +163,7 @@ class Chain:
     def _as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
         return self.effects.as_given(points) if self.effects else (points.x, points.logp)
 
-    def _news(self) -> list[str]:
+    def _news(self, stats: np.ndarray) -> list[str]:
         """What the user should know of the last kept draws, and has not been told."""
         said = []
         if not self.reported_gradient and self.tally.lost_to_gradient:
@@ -201,7 +172,7 @@ class Chain:
         if not self.reported_failure and self.walker.failure is not None:
             self.reported_failure = True
             said.append(messages.numerical_failure(self.walker.failure))
-        if not self.reported_sticking and self.tally.was_stuck:
+        if not self.reported_sticking and stats["diverging"].any():
             self.reported_sticking = True
             said.append(messages.stuck(self._posterior.missed))
         return said

@@ -34,12 +34,12 @@ class Tally:
         self.moves = 0
         self.accepted = 0
         # Of the draws last added.
-        self.was_stuck = self.lost_to_gradient = False
+        self.lost_to_gradient = False
 
     def add(self, log: np.ndarray, logps: np.ndarray, kernel: Kernel) -> np.ndarray:
         """A row of `STATISTICS` for each of `logps`, whose draws share the `log` equally."""
         stats = np.empty(logps.size, STATISTICS)
-        self.accepted, self.was_stuck, self.lost_to_gradient = _fill(
+        self.accepted, self.lost_to_gradient = _fill(
             log, logps.copy(), kernel[:3], self.moves, self.accepted, stats
         )
         self.moves += len(log)
@@ -61,8 +61,8 @@ def _fill(
     moves: int,
     accepted: int,
     stats: np.ndarray,
-) -> tuple[int, bool, bool]:
-    length, stuck, lost = len(log) // stats.size, False, False
+) -> tuple[int, bool]:
+    length, lost = len(log) // stats.size, False
     for k in range(stats.size):
         probability = stay = 0.0
         for row in log[k * length : (k + 1) * length]:
@@ -75,5 +75,4 @@ def _fill(
         draw["scale"], draw["drift"], draw["stretch"] = values
         draw["diverging"] = _is_too_long(stay, moves + (k + 1) * length, accepted)
         draw["n_steps"] = draw["n_moves"] = length
-        stuck |= draw["diverging"]
-    return accepted, stuck, lost
+    return accepted, lost

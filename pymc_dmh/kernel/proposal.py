@@ -69,7 +69,9 @@ def shorten(kernel: Kernel, uniform: float) -> Kernel:
     # Keeps σ² = h(2 − h) true where it was.
     variance = 2 * drift + factor**2 * (kernel.scale**2 - 2 * kernel.drift)
     scale = math.sqrt(variance)
-    return Kernel(scale, drift, kernel.stretch, kernel.max_norm, 0.0, kernel.persistence, 1.0)
+    return Kernel(
+        scale, drift, kernel.stretch, kernel.max_norm, 0.0, kernel.persistence, kernel.creep
+    )
 
 
 @jitable

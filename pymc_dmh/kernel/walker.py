@@ -79,7 +79,6 @@ class Walker:
         self.failure: Exception | None = None
         self.halt = np.zeros(1, dtype=bool)
         self._logs: list[np.ndarray] = []
-        self._nothing = no_points(size, extras)
         self._checked: Metric | None = None
         self._proposal = np.zeros(1 + 2 * size + extras)
         self._work = np.empty((loop.WORK_ROWS, size))
@@ -154,8 +153,7 @@ class Walker:
         made, stayed_for = counts.tolist()
         if made < count:
             raise Halted
-        middle, end = 1 + size, 1 + 2 * size
-        self.point = Point(point.item(0), point[1:middle], point[middle:end], point[end:])
+        self.point = Point(point.item(0), *self._unpacked(point)[1:])
         self.noise, self.level, self.stayed_for = noise, level.item(), stayed_for
         self.calls += count
         self._logs.append(log)
@@ -180,10 +178,9 @@ class Walker:
         return True
 
     def _unpacked(self, rows: np.ndarray) -> Point:
-        if not len(rows):
-            return self._nothing
+        """One row of the loop's, or several."""
         first, second = 1 + self.size, 1 + 2 * self.size
-        return Point(rows[:, 0], rows[:, 1:first], rows[:, first:second], rows[:, second:])
+        return Point(rows[..., 0], rows[..., 1:first], rows[..., first:second], rows[..., second:])
 
     def take_log(self) -> np.ndarray:
         """The log of the moves made since it was last taken."""

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
-from pymc_dmh.chain.chain import Posterior
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.density import Effects
 from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.model.bounds import check_indices
 from pymc_dmh.model.compiled import Compiled, compile_lock, uses_numba

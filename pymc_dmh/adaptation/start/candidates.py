@@ -60,7 +60,7 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
     tried = 0 if problem.start_is_given else 1
     while tried < starts:
         given.return_to()
-        draw = problem.prior_draw if is_multimodal else None
+        draw = problem.posterior.prior_draw if is_multimodal else None
         if not (draw and move_to(walker, draw(int(walker.rng.integers(2**30))))):
             # The second start is all but the given one, and the others are as PyMC's for NUTS.
             jitter(walker, 0.1 if tried == 1 else 1.0)
@@ -88,7 +88,7 @@ def _climb(walker: Walker, problem: Problem, known: Found, slack: float | None) 
     if problem.effects is None:
         climb(walker, known.metric, slack)
     else:
-        settle(walker, problem.effects, problem.model_work)
+        settle(walker, problem.effects, problem.posterior.work)
     # A mode is d/2 above its typical points, give or take √(d/2).
     return walker.logp - (known.points.logp[-1] + walker.size / 2 + 2 * math.sqrt(walker.size / 2))
 

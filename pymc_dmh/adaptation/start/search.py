@@ -48,7 +48,7 @@ def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Found:
         box.uses_surrogate = False
         walker.place(walker.evaluate(walker.x))
     if problem.effects is not None:
-        settle(walker, problem.effects, problem.model_work, stays_near)
+        settle(walker, problem.effects, problem.posterior.work, stays_near)
     variance = local_variance(walker, np.ones(size)) if stays_near else 1.0
     variance *= min(climb(walker, diagonal_metric(np.full(size, variance))), 1.0)
     metric = diagonal_metric(np.full(size, variance))

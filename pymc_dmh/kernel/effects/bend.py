@@ -26,11 +26,23 @@ NO_BENDS = Bends(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
 
 
 @jitable
-def straightened(standard: Any, skew: Any) -> tuple[Any, Any]:
-    """t and dθ/dy, for (θ − knot)/width."""
+def hyperbola(t: Any, skew: Any) -> tuple[Any, Any, Any]:
+    """(θ − y)/width, dθ/dy, and the derivative of log(dθ/dy) in t."""
+    root = np.sqrt(1 + t * t)
+    slope = 1 + skew * t / root
+    return skew * (root - 1), slope, skew / (slope * root * root * root)
+
+
+@jitable
+def inverse_hyperbola(standard: Any, skew: Any) -> Any:
+    """t, for (θ − knot)/width."""
     w, room = standard + skew, 1 - skew * skew
-    t = (w - skew * np.sqrt(w * w + room)) / room
-    return t, 1 + skew * t / np.sqrt(1 + t * t)
+    return (w - skew * np.sqrt(w * w + room)) / room
+
+
+@jitable
+def _at(bends: Bends, k: int, y: float) -> tuple[Any, Any, Any]:
+    return hyperbola((y - bends.knots[k]) / bends.widths[k], bends.skews[k])
 
 
 @jit
@@ -38,10 +50,9 @@ def forward(bends: Bends, vector: np.ndarray) -> float:
     """Replace y by θ in a flat vector. Returns log|J|."""
     log_jacobian = 0.0
     for k, place in enumerate(bends.places):
-        t = (vector[place] - bends.knots[k]) / bends.widths[k]
-        root = math.sqrt(1 + t * t)
-        vector[place] += bends.widths[k] * bends.skews[k] * (root - 1)
-        log_jacobian += math.log(1 + bends.skews[k] * t / root)
+        shift, slope, _ = _at(bends, k, vector[place])
+        vector[place] += bends.widths[k] * shift
+        log_jacobian += math.log(slope)
     return log_jacobian
 
 
@@ -50,18 +61,15 @@ def inverse(bends: Bends, vector: np.ndarray) -> float:
     """Replace θ by y in a flat vector. Returns log|J|."""
     log_jacobian = 0.0
     for k, place in enumerate(bends.places):
-        t, slope = straightened((vector[place] - bends.knots[k]) / bends.widths[k], bends.skews[k])
+        t = inverse_hyperbola((vector[place] - bends.knots[k]) / bends.widths[k], bends.skews[k])
         vector[place] = bends.knots[k] + bends.widths[k] * t
-        log_jacobian += math.log(slope)
+        log_jacobian += math.log(hyperbola(t, bends.skews[k])[1])
     return log_jacobian
 
 
 @jit
 def backward(bends: Bends, y: np.ndarray, gradient: np.ndarray) -> None:
-    """Replace the slopes of logp in θ by those of logp + log|J| in y."""
+    """Replace the gradient of logp in θ by that of logp + log|J| in y."""
     for k, place in enumerate(bends.places):
-        t = (y[place] - bends.knots[k]) / bends.widths[k]
-        root = math.sqrt(1 + t * t)
-        slope = 1 + bends.skews[k] * t / root
-        curve = bends.skews[k] / (bends.widths[k] * root * root * root)
-        gradient[place] = gradient[place] * slope + curve / slope
+        _, slope, of_jacobian = _at(bends, k, y[place])
+        gradient[place] = gradient[place] * slope + of_jacobian / bends.widths[k]
