@@ -66,7 +66,7 @@ class _Choice(BlockedStep):
         if for_nuts:
             _log.warning(f"DirectionalMetropolis: ignoring {', '.join(for_nuts)}, meant for NUTS.")
         own = checked_compile_kwargs(cls.options.get("compile_kwargs"))
-        options = cls.options | {"compile_kwargs": (compile_kwargs or {}) | own}
+        options: Any = cls.options | {"compile_kwargs": (compile_kwargs or {}) | own}
         return DirectionalMetropolis(vars, model=model, initial_point=initial_point, **options)
 
     @staticmethod

@@ -79,11 +79,11 @@ class Sampler:
         if target.has_effects and (findings := target.findings):
             blocks = ", ".join(f"{block.name} ({block.form})" for block in findings.blocks)
             self._say(logging.INFO, f"reparameterizing the effects {blocks}")
-        if target.obstacle:
+        if target.gradient_fault:
             later = ", then a surrogate fitted during tuning if that is cheaper"
             later *= self.options.adapt == "auto"
             advice = f"Using finite differences{later}. The draws are still exact."
-            self._say(logging.WARNING, f"{target.obstacle}. {advice}")
+            self._say(logging.WARNING, f"{target.gradient_fault}. {advice}")
 
     def _say(self, level: int, text: str) -> None:
         if text not in self._said:
@@ -101,7 +101,7 @@ class Sampler:
     @property
     def runs_in_threads(self) -> bool:
         """Whether chains are safe in threads, and free of the GIL."""
-        return not (self.target.needs_python or self.target.opaque.any())
+        return not (self.target.needs_python or self.target.lacks_gradient.any())
 
     def reset(self) -> None:
         """Forget the chain: the next draw starts a new one."""
@@ -171,9 +171,13 @@ class Sampler:
         has_grown = is_new and terms_of(self.model) != list(self.target.reference.terms)
         if has_grown or not self.layout.fits(point):
             self._build(point)
-        opaque, target = self.target.opaque, conditioned(self.target, point, thorough=is_new)
+        lacks_gradient, target = (
+            self.target.lacks_gradient,
+            conditioned(self.target, point, thorough=is_new),
+        )
         if target is not self.target or (
-            target.opaque is not opaque and (target.opaque != opaque).any()
+            target.lacks_gradient is not lacks_gradient
+            and (target.lacks_gradient != lacks_gradient).any()
         ):
             self._targets[self._targets.index(self.target)] = target
             self._use(target)

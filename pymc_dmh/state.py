@@ -47,7 +47,7 @@ _EVERY_CHAIN = {
     "walker.gradient": "walker.point.gradient",
     "walker.extras": "walker.point.extras",
     "walker.noise": "walker.noise",
-    "walker.level": "walker.level",
+    "walker.level": "walker.threshold",
     "walker.stayed_for": "walker.stayed_for",
     "watch.moves": "tally.moves",
     "watch.accepted": "tally.accepted",
@@ -67,7 +67,7 @@ _BATCH_RULE = _FIXED | {
 }
 _WARMUP = {
     "adapter.searches": "adapter.searches",
-    "adapter.unseen": "adapter.unseen",
+    "adapter.unseen": "adapter.pending_log",
     "adapter.moves": "adapter.schedule.moves",
     "adapter.draws": "adapter.schedule.draws",
     "adapter.window_end": "adapter.schedule.window_end",
@@ -78,17 +78,17 @@ _WARMUP = {
     "adapter.step_size.log_step": "adapter.tuning.step_size.log_step",
     "adapter.step_size.moves": "adapter.tuning.step_size.moves",
     "adapter.step_size.variance": "adapter.tuning.step_size.variance",
-    "adapter.step_size.steep_norm": "adapter.tuning.step_size.steep_norm",
+    "adapter.step_size.steep_norm": "adapter.tuning.step_size.gradient_cap",
     **_points("adapter.window", "adapter.tuning.window.points"),
     "adapter.window.stride": "adapter.tuning.window.stride",
     "adapter.window.moves_to_row": "adapter.tuning.window.moves_to_row",
     **_points("adapter.earlier", "adapter.tuning.earlier"),
     "adapter.scores.totals": "adapter.learners.stretch.totals",
     "adapter.scores.moves": "adapter.learners.stretch.moves",
-    "adapter.fit_credit": "adapter.learners.metric.credit",
+    "adapter.fit_credit": "adapter.learners.metric.budget",
     "adapter.cost_of_differences": "adapter.learners.surrogate.cost_of_differences",
-    "adapter.summit": "adapter.learners.ground.summit",
-    "adapter.restarts": "adapter.learners.ground.restarts",
+    "adapter.summit": "adapter.learners.restart.highest_logp",
+    "adapter.restarts": "adapter.learners.restart.restarts",
 }
 _BLACK_BOX = {
     "black_box.steps": "black_box.steps",
@@ -105,11 +105,11 @@ _EFFECTS = {
     "effects.rows": "effects.fit.quadratic.rows",
     "effects.columns": "effects.fit.quadratic.columns",
     "effects.curvature": "effects.fit.quadratic.curvature",
-    "effects.held": "effects.fit.quadratic.held",
-    "effects.bends.places": "effects.fit.bends.places",
-    "effects.bends.knots": "effects.fit.bends.knots",
-    "effects.bends.widths": "effects.fit.bends.widths",
-    "effects.bends.skews": "effects.fit.bends.skews",
+    "effects.held": "effects.fit.quadratic.schur_size",
+    "effects.bends.places": "effects.fit.warps.places",
+    "effects.bends.knots": "effects.fit.warps.knots",
+    "effects.bends.widths": "effects.fit.warps.widths",
+    "effects.bends.skews": "effects.fit.warps.skews",
 }
 
 

@@ -45,12 +45,12 @@ class DirectionalMetropolis(ArrayStepShared):
     vars : variable or list of variables, optional
         The variables to sample. By default the continuous ones; PyMC assigns the rest.
     scale, drift, stretch : float, optional
-        The proposal's σ > 0, h ≥ 0 and s > 0. A number is held fixed, except that `scale` is only
+        The proposal's σ > 0, h ≥ 0 and s > 0. A number is kept fixed, except that `scale` is only
         the start under ``adapt="admh"``.
     adapt : {"auto", "admh", "none"}
         Learn everything left unset, follow the paper's batch rule, or change nothing.
     metric : {"auto", "identity", "diag", "dense", "low_rank"} or array
-        The metric to learn, or variances or a covariance matrix to hold. An array is on PyMC's
+        The metric to learn, or variances or a covariance matrix to use. An array is on PyMC's
         unconstrained scale, in the order of `vars`.
     steps_per_draw : int or "auto"
         Moves for each stored draw.

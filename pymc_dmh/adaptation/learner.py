@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
-from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.metric import Metric
@@ -39,7 +39,7 @@ class Learner:
     def __init__(self, tuning: Tuning) -> None:
         self.tuning = tuning
 
-    def start(self, found: Found) -> None:
+    def start(self, found: SearchResult) -> None:
         """A search has brought the walker to a typical point."""
 
     def observe(self, log: np.ndarray) -> None:
@@ -55,6 +55,6 @@ class Learner:
         """How many points to keep of a window of `moves`."""
         return 1
 
-    def has_lost_its_way(self, walker: Walker) -> bool:
+    def needs_restart(self, walker: Walker) -> bool:
         """Whether tuning should begin again from where the walker is."""
         return False

@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from pymc_dmh.adaptation.learner import Learner
-from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.kernel.walker import Walker
 
 # Stored draws should have about this autocorrelation in the slowest coordinate.
 _WANTED_CORRELATION = 0.25
 # Low correlations drown in noise, so the decay is read where it passes this one.
 _MEASURED_CORRELATION = 0.55
-# Ranks are dear, so only this many of the slowest coordinates get them.
+# Ranks are costly, so only this many of the slowest coordinates get them.
 _MAX_COORDINATES = 32
 
 
 class Mixing(Learner):
-    def start(self, found: Found) -> None:
+    def start(self, found: SearchResult) -> None:
         self.tuning.mixing_time = 2 / math.sqrt(self.tuning.step_size.step or 1.0)
 
     def close_window(self, walker: Walker, draws: int) -> None:

@@ -72,8 +72,8 @@ class Options:
                 f"log(scale) = {math.log(self.scale):.3g} is outside ±max_log_scale = "
                 f"±{self.max_log_scale:g}. Raise `max_log_scale` or change `scale`."
             )
-        scale_is_held = self.adapt == "none" or (self.adapt == "auto" and self.scale is not None)
-        if self.target_accept is not None and scale_is_held:
+        scale_is_fixed = self.adapt == "none" or (self.adapt == "auto" and self.scale is not None)
+        if self.target_accept is not None and scale_is_fixed:
             warnings.warn(
                 "`target_accept` has no effect while the scale is held fixed. Leave `scale` unset "
                 'under adapt="auto", or use adapt="admh".',
@@ -95,12 +95,12 @@ class Options:
 
     @property
     def learned_metric(self) -> str | None:
-        """The kind of metric to learn, or None if it is held."""
+        """The kind of metric to learn, or None if it is fixed."""
         return self.metric if isinstance(self.metric, str) and self.metric != "identity" else None
 
     @property
     def changes_variables(self) -> bool:
-        """A metric that is held is on PyMC's scale, and so are the paper's algorithms."""
+        """A fixed metric is on PyMC's scale, and so are the paper's algorithms."""
         return bool(self.reparameterize and self.learned_metric and self.gradient != "numeric")
 
     def first_metric(self, size: int) -> Metric:

@@ -1,7 +1,5 @@
 """What tuning is told about the density."""
 
-
-
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.posterior import Posterior
@@ -16,12 +14,12 @@ class Problem:
     """A posterior, with the parts of its density that one chain tunes for itself."""
 
     def __init__(self, posterior: Posterior, start_is_given: bool = False) -> None:
-        self.posterior, self.size = posterior, posterior.opaque.size
+        self.posterior, self.size = posterior, posterior.lacks_gradient.size
         # Whether the user chose the start, which is then searched from as it is.
         self.start_is_given = start_is_given
-        is_black_box = posterior.opaque.any()
+        is_black_box = posterior.lacks_gradient.any()
         self.black_box = (
-            BlackBoxDensity(posterior.density, posterior.opaque) if is_black_box else None
+            BlackBoxDensity(posterior.density, posterior.lacks_gradient) if is_black_box else None
         )
         self.effects = EffectsDensity(posterior.effects, self.size) if posterior.effects else None
         # How many values the density reports after its gradient.
@@ -34,7 +32,7 @@ class Problem:
         return self.posterior.work + own + (0 if self.effects is None else self.effects.work)
 
     @property
-    def guessed_share(self) -> float:
+    def surrogate_share(self) -> float:
         """The share of the gradient's coordinates that come from a surrogate."""
         box = self.black_box
         return len(box.indices) / self.size if box is not None and box.uses_surrogate else 0.0

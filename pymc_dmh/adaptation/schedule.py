@@ -19,9 +19,9 @@ _LEAST_SINGLE_STEP = 0.8
 
 
 class Schedule:
-    def __init__(self, held_moves: int | None) -> None:
-        self._held_moves = held_moves
-        self.moves = held_moves or 1
+    def __init__(self, fixed_moves: int | None) -> None:
+        self._fixed_moves = fixed_moves
+        self.moves = fixed_moves or 1
         self.draws = 0
         self.window_end = _FIRST_WINDOW_END
         self.moves_to_update = 1
@@ -42,7 +42,7 @@ class Schedule:
         # Early draws make more moves than they need, so that a short tuning gets far.
         effort = min(max(6 / math.sqrt(self.draws + 1), 0.3), 2.0)
         most = min(max(2 * self.moves, _FIRST_MOVES), MAX_MOVES_PER_DRAW)
-        self.moves = self._held_moves or min(max(round(effort * mixing_time), 1), most)
+        self.moves = self._fixed_moves or min(max(round(effort * mixing_time), 1), most)
 
     def plan_update(self, moves_learned_from: int) -> None:
         wanted = min(
@@ -53,9 +53,9 @@ class Schedule:
             wanted -= wanted % self.moves
         self.moves_to_update = wanted
 
-    def settle(self, mixing_time: float, step: float, has_scales: bool) -> None:
+    def freeze(self, mixing_time: float, step: float, has_scales: bool) -> None:
         # Slow mixing is also uneven: the tails lag behind the part that a window shows. So do
         # the tails of a hierarchy's scales, however fast the rest is.
         needed = mixing_time * (2.0 if has_scales else min(max(mixing_time / 1.8, 1.0), 2.0))
         least = 1 if step >= _LEAST_SINGLE_STEP else 2
-        self.moves = self._held_moves or min(max(math.ceil(needed), least), MAX_MOVES_PER_DRAW)
+        self.moves = self._fixed_moves or min(max(math.ceil(needed), least), MAX_MOVES_PER_DRAW)

@@ -26,9 +26,9 @@ _FRICTION = 0.2
 _STEEP_QUANTILE = 0.85
 # With many parameters all gradients have much the same norm, and a cap near it would hit most.
 _STEEP_OVER_MEDIAN = 1.25
-# The threshold's creep is this many times t, which doubled the ESS of a large spatial field.
+# The threshold's shift is this many times t, which doubled the ESS of a large spatial field.
 # With less than the least, its runs of rejections would look like sticking.
-_CREEP, _LEAST_CREEP = 4.0, 0.06
+_SHIFT_PER_STEP, _LEAST_SHIFT = 4.0, 0.06
 # A full step proposes independent draws, which stick in the long tails of a hierarchy's scales.
 _LONGEST_WITH_SCALES = 0.5
 MIN_STEP = 1e-8
@@ -48,10 +48,10 @@ class StepSize:
         self._long_step_accept = max(1 - _LONG_STEP_REJECTION * math.sqrt(size), _TARGET_ACCEPT)
         self.log_step = 0.0
         self.moves = 0
-        # The posterior's variance in units of the metric: 1 unless the metric is held.
+        # The posterior's variance in units of the metric: 1 unless the metric is fixed.
         self.variance = 1.0
         # The norm of the whitened gradient that few draws exceed.
-        self.steep_norm = math.inf
+        self.gradient_cap = math.inf
 
     def restart(self, step: float) -> None:
         # A search that ended in a run of rejections understates the step.
@@ -59,18 +59,18 @@ class StepSize:
 
     @property
     def step(self) -> float:
-        """t, or what it amounts to if the user holds the scale or the drift."""
+        """t, or what it amounts to if the user fixes the scale or the drift."""
         options, step = self._options, math.exp(self.log_step)
         if options.scale is not None:
             return 1 - math.sqrt(max(0.0, 1 - options.scale**2 / self.variance))
         if options.drift is not None:
             # Below the scale that matches the drift, acceptance falls again.
-            return max(step, self._held_step)
+            return max(step, self._fixed_step)
         # Past 1 is worse for any posterior, but may be the only way to a rate the user asked for.
         return step if options.target_accept else min(step, self._longest)
 
     @property
-    def _held_step(self) -> float:
+    def _fixed_step(self) -> float:
         return min((self._options.drift or 0.0) / self.variance, 1.0)
 
     def kernel(self, stretch: float, surrogate: bool) -> Kernel:
@@ -82,19 +82,19 @@ class StepSize:
         # Short steps need to keep their direction to get anywhere. Independent draws do not.
         kept = math.sqrt(max(0.0, 1 - step)) * math.exp(-_FRICTION * matched_scale(step))
         # A steep gradient overshoots, unless the posterior is Gaussian enough for a full step.
-        max_norm = (self.steep_norm + min(step, 1.0) ** 4) / math.sqrt(self.variance)
+        max_norm = (self.gradient_cap + min(step, 1.0) ** 4) / math.sqrt(self.variance)
         if surrogate:
             return Kernel(scale, drift, stretch, max_norm, _SHORT_SHARE)
         # Short moves free a chain from a narrow spot. Where a full step works, there is none.
         short_share = _SHORT_SHARE * min(1.0, 1.5 * max(0.0, 1 - step))
-        creep = min(max(_CREEP * step, _LEAST_CREEP), 1.0)
-        return Kernel(scale, drift, stretch, max_norm, short_share, kept, creep)
+        threshold_shift = min(max(_SHIFT_PER_STEP * step, _LEAST_SHIFT), 1.0)
+        return Kernel(scale, drift, stretch, max_norm, short_share, kept, threshold_shift)
 
     def learn_gradients(self, whitened: np.ndarray) -> None:
         """Take up a new metric, given recent gradients whitened by it."""
         squares = np.einsum("ij,ij->i", whitened, whitened) * self.variance
         median, steep = np.quantile(squares, [0.5, _STEEP_QUANTILE])
-        self.steep_norm = math.sqrt(max(whitened.shape[1], steep, _STEEP_OVER_MEDIAN**2 * median))
+        self.gradient_cap = math.sqrt(max(whitened.shape[1], steep, _STEEP_OVER_MEDIAN**2 * median))
         # A larger gain lets the step catch up.
         self.moves //= 4
 
@@ -103,7 +103,7 @@ class StepSize:
             return self._options.target_accept
         if self._options.drift is not None:
             # From a random walk's best rate, up to ours where the drift matches the scale.
-            return 0.25 + (_TARGET_ACCEPT - 0.25) * self._held_step / self.step
+            return 0.25 + (_TARGET_ACCEPT - 0.25) * self._fixed_step / self.step
         usual = float(np.interp(self.step, (0.5, 0.75), (_TARGET_ACCEPT, self._long_step_accept)))
         return usual + surrogate_share * (_SURROGATE_ACCEPT - usual)
 
@@ -119,6 +119,6 @@ class StepSize:
         gain = min(_MAX_GAIN, 2 * moves / (self.moves + 10) ** 0.65)
         log_step = self.log_step + gain * (acceptance - target)
         free = self._options.target_accept or self._options.drift is not None
-        lowest = max(math.log(MIN_STEP), math.log(self._held_step or 1e-300))
+        lowest = max(math.log(MIN_STEP), math.log(self._fixed_step or 1e-300))
         # A little room above the longest step keeps noise from pulling a good step below it.
         self.log_step = min(max(log_step, lowest), 5.0 if free else math.log(self._longest) + 0.3)

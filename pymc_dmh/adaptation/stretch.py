@@ -8,7 +8,7 @@ proposals, by importance weights, at no cost in evaluations.
 import numpy as np
 
 from pymc_dmh.adaptation.learner import Learner, Tuning
-from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.kernel import loop
 from pymc_dmh.kernel.walker import Walker
 
@@ -29,7 +29,7 @@ class Stretch(Learner):
         self.totals = np.zeros((3, _CANDIDATES.size))
         self.moves = 0
 
-    def start(self, found: Found) -> None:
+    def start(self, found: SearchResult) -> None:
         self._forget()
 
     def observe(self, log: np.ndarray) -> None:

@@ -1,8 +1,8 @@
 """Tries a fitted gradient in place of finite differences, and keeps it while it is cheaper."""
 
 from pymc_dmh.adaptation.learner import Learner, Tuning
-from pymc_dmh.adaptation.metric_fit import MAX_GROWTH, Sample, fit_metric
-from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.metric.fit import MAX_GROWTH, Sample, fit_metric
+from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.kernel.walker import Walker
 
 # By then the windows hold enough points to tell the weight of the tails.
@@ -15,7 +15,7 @@ class Surrogate(Learner):
         # Evaluations between nearly independent draws before the surrogate was tried, else 0.
         self.cost_of_differences = 0.0
 
-    def start(self, found: Found) -> None:
+    def start(self, found: SearchResult) -> None:
         self.cost_of_differences = 0.0
 
     def close_window(self, walker: Walker, draws: int) -> None:

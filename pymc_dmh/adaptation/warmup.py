@@ -7,16 +7,16 @@ import math
 
 import numpy as np
 
-from pymc_dmh.adaptation.coordinates import Coordinates
-from pymc_dmh.adaptation.ground import Ground
+from pymc_dmh.adaptation.effects.coordinates import Coordinates
 from pymc_dmh.adaptation.learner import Learner, Tuning
-from pymc_dmh.adaptation.metric_choice import MetricChoice
+from pymc_dmh.adaptation.metric.choice import MetricChoice
 from pymc_dmh.adaptation.mixing import Mixing
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.schedule import Schedule
 from pymc_dmh.adaptation.start.candidates import best_of_several
-from pymc_dmh.adaptation.start.search import Found, search
+from pymc_dmh.adaptation.start.restart import Restart
+from pymc_dmh.adaptation.start.search import SearchResult, search
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.stretch import Stretch
 from pymc_dmh.adaptation.surrogate import Surrogate
@@ -33,7 +33,7 @@ _LEARNERS: dict[str, type[Learner]] = {
     "coordinates": Coordinates,
     "metric": MetricChoice,
     "surrogate": Surrogate,
-    "ground": Ground,
+    "restart": Restart,
 }
 # With tune=0, or after a late new search, the warm-up makes this many draws of its own.
 _LEAST_DRAWS = 100
@@ -55,7 +55,7 @@ class Warmup:
         self.schedule = Schedule(options.steps_per_draw)
         self.searches = 0
         # The log of the moves since the learners last saw any.
-        self.unseen = _NO_MOVES
+        self.pending_log = _NO_MOVES
 
     @property
     def metric(self) -> Metric:
@@ -68,7 +68,7 @@ class Warmup:
     @property
     def kernel(self) -> Kernel:
         tuning = self.tuning
-        return tuning.step_size.kernel(tuning.stretch, tuning.problem.guessed_share > 0)
+        return tuning.step_size.kernel(tuning.stretch, tuning.problem.surrogate_share > 0)
 
     def tuning_draws(self, walker: Walker, most: int) -> Point:
         # Far from the bulk, overflow is expected. Each fit checks its own result.
@@ -83,12 +83,12 @@ class Warmup:
 
     def finish(self, walker: Walker) -> list[str]:
         options = self.tuning.options
-        held = (options.scale, options.drift, options.stretch, options.steps_per_draw)
+        fixed = (options.scale, options.drift, options.stretch, options.steps_per_draw)
         with np.errstate(all="ignore"):
             if self.schedule.draws:
                 self._begins_again(walker)
             is_usual = self.searches == 1 and self.schedule.draws > 0
-            if not is_usual and (None in held or options.learned_metric):
+            if not is_usual and (None in fixed or options.learned_metric):
                 while self.schedule.draws < _LEAST_DRAWS:
                     if self.schedule.draws == 0:
                         problem = self.tuning.problem
@@ -100,12 +100,12 @@ class Warmup:
                     learner.finish()
         tuning = self.tuning
         has_scales = tuning.problem.effects is not None
-        self.schedule.settle(tuning.mixing_time, tuning.step_size.step, has_scales)
+        self.schedule.freeze(tuning.mixing_time, tuning.step_size.step, has_scales)
         tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points
-        self.unseen = _NO_MOVES
+        self.pending_log = _NO_MOVES
         return []
 
-    def _start(self, walker: Walker, found: Found) -> None:
+    def _start(self, walker: Walker, found: SearchResult) -> None:
         walker.forget_log()
         self.searches += 1
         self.tuning.earlier = found.points
@@ -141,9 +141,9 @@ class Warmup:
         return drawn
 
     def _begins_again(self, walker: Walker) -> bool:
-        if not any(learner.has_lost_its_way(walker) for learner in self.learners.values()):
+        if not any(learner.needs_restart(walker) for learner in self.learners.values()):
             return False
-        self.schedule, self.unseen = Schedule(self.tuning.options.steps_per_draw), _NO_MOVES
+        self.schedule, self.pending_log = Schedule(self.tuning.options.steps_per_draw), _NO_MOVES
         return True
 
     def _move(self, walker: Walker, draws: int) -> Point:
@@ -155,7 +155,7 @@ class Warmup:
             ends = min(left, moves), moves
             made = walker.move(self.kernel, self.metric, count, ends, window.marks)
             window.add(made.samples, count)
-            self.unseen = np.concatenate([self.unseen, made.log])
+            self.pending_log = np.concatenate([self.pending_log, made.log])
             left -= count
             schedule.moves_to_update -= count
             if schedule.moves_to_update == 0:
@@ -164,9 +164,9 @@ class Warmup:
 
     def _update(self) -> None:
         step_size = self.tuning.step_size
-        if len(self.unseen):
-            step_size.update(self.unseen, self.tuning.problem.guessed_share)
+        if len(self.pending_log):
+            step_size.update(self.pending_log, self.tuning.problem.surrogate_share)
             for learner in self.learners.values():
-                learner.observe(self.unseen)
-        self.unseen = _NO_MOVES
+                learner.observe(self.pending_log)
+        self.pending_log = _NO_MOVES
         self.schedule.plan_update(step_size.moves)

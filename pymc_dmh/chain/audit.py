@@ -142,9 +142,9 @@ class Audit:
 
     def _blur(self, effects: EffectsDensity, x: np.ndarray) -> float:
         """The rounding of x in the chain's coordinates, by a map with no centre to lose digits."""
-        linear, (quadratic, bends) = EffectsDensity(effects.effects, x.size), effects.fit
+        linear, (quadratic, warps) = EffectsDensity(effects.effects, x.size), effects.fit
         zeros = np.zeros(quadratic.latents.size)
-        linear.fit = Fit(quadratic._replace(centre=zeros, slope=zeros), bends)
+        linear.fit = Fit(quadratic._replace(centre=zeros, slope=zeros), warps)
         nearby = [linear.coordinates_of(near) for near in blurred(x, self._oracle.rounding)]
         return float(np.abs(np.array(nearby) - linear.coordinates_of(x)).max())
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_dmh.adaptation.adapter import start_adapter
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
-from pymc_dmh.adaptation.start.scatter import find_finite
+from pymc_dmh.adaptation.start.jitter import find_finite
 from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
 from pymc_dmh.chain.audit import Audit
@@ -17,7 +17,7 @@ from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import colour, diagonal_metric
 from pymc_dmh.kernel.posterior import Posterior
-from pymc_dmh.kernel.proposal import Kernel, heading_of
+from pymc_dmh.kernel.proposal import Kernel, direction_of
 from pymc_dmh.kernel.walker import Point, Walker, preload
 
 # The most numbers that one batch of draws may hold, in its points or in its log.
@@ -71,7 +71,10 @@ class Chain:
     def start(self, x: np.ndarray) -> bool:
         """Begin at `x`, or near it if tuning may search. Says whether logp is finite there."""
         walker = self.walker
-        walker.noise, walker.level = walker.rng.standard_normal(x.size), walker.rng.uniform(-1, 1)
+        walker.noise, walker.threshold = (
+            walker.rng.standard_normal(x.size),
+            walker.rng.uniform(-1, 1),
+        )
         if not self.place(x):
             with np.errstate(all="ignore"):
                 if not (self._searches and find_finite(walker)):
@@ -190,6 +193,6 @@ def load_code(posterior: Posterior) -> None:
     preload(posterior.density)
     Tally().add(np.zeros((1, LOG_COLUMNS)), np.zeros(1), Kernel(1.0, 1.0, 1.0))
     # The passes over vectors that a climb calls from Python.
-    heading_of(colour(diagonal_metric(np.ones(1)), np.ones(1)))
+    direction_of(colour(diagonal_metric(np.ones(1)), np.ones(1)))
     if posterior.effects is not None:
-        EffectsDensity(posterior.effects, posterior.opaque.size).load_code()
+        EffectsDensity(posterior.effects, posterior.lacks_gradient.size).load_code()

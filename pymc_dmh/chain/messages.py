@@ -12,7 +12,7 @@ LOST_TO_GRADIENT = (
 def stuck(missed: Sequence[str]) -> str:
     text = (
         "A chain of DirectionalMetropolis was stuck after tuning, and those draws are marked "
-        "`diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a held "
+        "`diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a fixed "
         "`scale`, or reparameterize."
     )
     if missed:

@@ -26,7 +26,7 @@ _TOLERATED_ERROR = 2.5
 
 
 class BlackBoxDensity:
-    """Fills in the `opaque` coordinates of the gradient, in one of two ways.
+    """Fills in the coordinates that lack a gradient, in one of two ways.
 
     Forward differences follow any shape, at one more evaluation a coordinate. The gradient of a
     fitted multivariate Student-t, the surrogate, is free.
@@ -34,14 +34,14 @@ class BlackBoxDensity:
 
     pointer = None
 
-    def __init__(self, density: Density, opaque: np.ndarray) -> None:
+    def __init__(self, density: Density, lacks_gradient: np.ndarray) -> None:
         self._density = density
-        self.indices = np.flatnonzero(opaque).tolist()
+        self.indices = np.flatnonzero(lacks_gradient).tolist()
         self.evaluations = 0
-        self.steps = np.full(opaque.size, _RELATIVE_STEP)
+        self.steps = np.full(lacks_gradient.size, _RELATIVE_STEP)
         self.uses_surrogate = False
-        self.centre = np.zeros(opaque.size)
-        self.shape = diagonal_metric(np.ones(opaque.size))
+        self.centre = np.zeros(lacks_gradient.size)
+        self.shape = diagonal_metric(np.ones(lacks_gradient.size))
         self.tail_weight = 0.0
         self.steepness = 1.0
 
@@ -87,9 +87,9 @@ class BlackBoxDensity:
         mean = positions.mean(axis=0)
         centre = mean + colour(shape, slopes.mean(axis=0))
         offsets = whiten_positions(shape, positions - centre)
-        slopes, fits = self._opaque_part(shape, slopes), []
+        slopes, fits = self._guessed_part(shape, slopes), []
         for tail_weight in _TAIL_WEIGHTS:
-            fitted = self._opaque_part(shape, _student_slope(offsets, tail_weight))
+            fitted = self._guessed_part(shape, _student_slope(offsets, tail_weight))
             steepness = max(np.sum(fitted * slopes) / np.sum(fitted**2), 0.0)
             fits.append((np.sum((slopes - steepness * fitted) ** 2), tail_weight, steepness))
         # Too light a tail traps the chain and too heavy a one only slows it, so lean heavy.
@@ -97,7 +97,7 @@ class BlackBoxDensity:
         _, self.tail_weight, self.steepness = [fit for fit in fits if not fit[0] > tolerated][-1]
         self.centre, self.shape, self.uses_surrogate = centre, shape, True
 
-    def _opaque_part(self, shape: Metric, slopes: np.ndarray) -> np.ndarray:
+    def _guessed_part(self, shape: Metric, slopes: np.ndarray) -> np.ndarray:
         """Whitened gradients, less the coordinates that the model supplies itself."""
         if len(self.indices) == self.steps.size:
             return slopes

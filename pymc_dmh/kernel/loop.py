@@ -17,11 +17,11 @@ from pymc_dmh.kernel.addresses import call
 from pymc_dmh.kernel.metric import Metric, colour_into, whiten_gradient_into
 from pymc_dmh.kernel.proposal import (
     Kernel,
-    crept,
-    heading_of,
+    direction_of,
     jump_from_noise,
     refresh,
     reverse_move,
+    shifted_threshold,
     shorten,
 )
 from pymc_dmh.kernel.randomness import Source, fill_normal, uniform
@@ -56,8 +56,8 @@ Marks = tuple[int, int]
 class Run(NamedTuple):
     point: np.ndarray
     noise: np.ndarray
-    # One entry: see `crept`.
-    level: np.ndarray
+    # One entry: see `shifted_threshold`.
+    threshold: np.ndarray
     counts: np.ndarray
     # Zeros, with a row for each move to make.
     log: np.ndarray
@@ -96,10 +96,10 @@ def interpreted_moves(
     scratch = run.work[4:].reshape(-1)
 
     whiten_gradient_into(metric, gradient, scratch, unit)
-    here = heading_of(unit)
+    here = direction_of(unit)
     while run.counts[MOVES_MADE] < len(run.log) and not run.halt[0]:
         current = shorten(kernel, uniform(source))
-        run.level[0] = crept(kernel, run.level[0], uniform(source))
+        run.threshold[0] = shifted_threshold(kernel, run.threshold[0], uniform(source))
         fill_normal(source, fresh)
         refresh(current, noise, fresh)
         jump_from_noise(current, here, noise, jump)
@@ -113,7 +113,7 @@ def interpreted_moves(
         change = proposal[0] - point[0]
         if math.isfinite(proposal[0]) and all_finite(y_gradient):
             whiten_gradient_into(metric, y_gradient, scratch, spare)
-            there = heading_of(spare)
+            there = direction_of(spare)
             hastings = reverse_move(current, here, there, noise, jump, back)
             if math.isfinite(hastings):
                 row[LOG_RATIO] = change + hastings
@@ -121,8 +121,8 @@ def interpreted_moves(
                 row[SQUARED_JUMP] = jump @ jump
                 row[REVERSE_NOISE_ALONG] = there.unit @ back
                 row[PROBABILITY] = math.exp(min(row[LOG_RATIO], 0.0))
-            if abs(run.level[0]) < row[PROBABILITY]:
-                run.level[0] /= np.exp(row[LOG_RATIO])
+            if abs(run.threshold[0]) < row[PROBABILITY]:
+                run.threshold[0] /= np.exp(row[LOG_RATIO])
                 row[MOVED] = 1.0 if differ(x, y) else 0.0
                 rescale(1.0, proposal, point)
                 rescale(1.0, back, noise)

@@ -25,7 +25,7 @@ class Oracle(Protocol):
 class Posterior(NamedTuple):
     density: Density
     # The coordinates that `density` has no gradient for.
-    opaque: np.ndarray
+    lacks_gradient: np.ndarray
     # Nanoseconds for an evaluation, estimated from sizes. A clock would stop seeds reproducing.
     work: float = 0.0
     # Whether other steps move other variables between draws.

@@ -33,10 +33,10 @@ class Kernel(NamedTuple):
     # The correlation of z from one move to the next.
     persistence: float = 0.0
     # The largest share of its cycle that the acceptance threshold travels in a move.
-    creep: float = 1.0
+    threshold_shift: float = 1.0
 
 
-class Heading(NamedTuple):
+class Direction(NamedTuple):
     """A whitened gradient as a norm and a unit vector. At a zero gradient both are zero."""
 
     norm: float
@@ -44,7 +44,7 @@ class Heading(NamedTuple):
 
 
 @jitable
-def heading_of(gradient: np.ndarray) -> Heading:
+def direction_of(gradient: np.ndarray) -> Direction:
     """Turns `gradient` itself into the unit vector."""
     size, square = 1.0, gradient @ gradient
     if not 1e-280 < square < 1e280:
@@ -52,11 +52,11 @@ def heading_of(gradient: np.ndarray) -> Heading:
         size = largest(gradient)
         if not (size > 1e-300 and all_finite(gradient)):
             gradient.fill(0.0)
-            return Heading(0.0, gradient)
+            return Direction(0.0, gradient)
         rescale(1 / size, gradient, gradient)
         square = gradient @ gradient
     rescale(1 / math.sqrt(square), gradient, gradient)
-    return Heading(size * math.sqrt(square), gradient)
+    return Direction(size * math.sqrt(square), gradient)
 
 
 @jitable
@@ -70,18 +70,24 @@ def shorten(kernel: Kernel, uniform: float) -> Kernel:
     variance = 2 * drift + factor**2 * (kernel.scale**2 - 2 * kernel.drift)
     scale = math.sqrt(variance)
     return Kernel(
-        scale, drift, kernel.stretch, kernel.max_norm, 0.0, kernel.persistence, kernel.creep
+        scale,
+        drift,
+        kernel.stretch,
+        kernel.max_norm,
+        0.0,
+        kernel.persistence,
+        kernel.threshold_shift,
     )
 
 
 @jitable
-def crept(kernel: Kernel, level: float, uniform: float) -> float:
-    """The next level, which cycles through [−1, 1). Its magnitude is the acceptance threshold.
+def shifted_threshold(kernel: Kernel, threshold: float, uniform: float) -> float:
+    """The next value in a cycle through [−1, 1). Its magnitude is the acceptance threshold.
 
-    A level that is slow to change gathers rejections into runs, and so leaves long stretches in
+    A threshold that is slow to change gathers rejections into runs, and so leaves long stretches in
     which the chain keeps its direction (Neal, 2020). An accepted move divides it by the ratio.
     """
-    return (level + 1 + 2 * kernel.creep * uniform) % 2 - 1
+    return (threshold + 1 + 2 * kernel.threshold_shift * uniform) % 2 - 1
 
 
 @jitable
@@ -91,38 +97,42 @@ def refresh(kernel: Kernel, noise: np.ndarray, fresh: np.ndarray) -> None:
 
 
 @jitable
-def _drift_length(kernel: Kernel, heading: Heading) -> float:
-    return kernel.drift * min(heading.norm, kernel.max_norm)
+def _drift_length(kernel: Kernel, direction: Direction) -> float:
+    return kernel.drift * min(direction.norm, kernel.max_norm)
 
 
 @jitable
-def jump_from_noise(kernel: Kernel, heading: Heading, noise: np.ndarray, jump: np.ndarray) -> None:
+def jump_from_noise(
+    kernel: Kernel, direction: Direction, noise: np.ndarray, jump: np.ndarray
+) -> None:
     """δ for a given z."""
-    stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * (heading.unit @ noise)
-    combine(kernel.scale, noise, _drift_length(kernel, heading) + stretched, heading.unit, jump)
+    stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * (direction.unit @ noise)
+    combine(kernel.scale, noise, _drift_length(kernel, direction) + stretched, direction.unit, jump)
 
 
 @jitable
-def noise_from_jump(kernel: Kernel, heading: Heading, jump: np.ndarray, noise: np.ndarray) -> None:
+def noise_from_jump(
+    kernel: Kernel, direction: Direction, jump: np.ndarray, noise: np.ndarray
+) -> None:
     """z for a given δ: the inverse of `jump_from_noise`."""
-    drift = _drift_length(kernel, heading)
-    along = (1 / math.sqrt(kernel.stretch) - 1) * (heading.unit @ jump - drift)
-    combine(1 / kernel.scale, jump, (along - drift) / kernel.scale, heading.unit, noise)
+    drift = _drift_length(kernel, direction)
+    along = (1 / math.sqrt(kernel.stretch) - 1) * (direction.unit @ jump - drift)
+    combine(1 / kernel.scale, jump, (along - drift) / kernel.scale, direction.unit, noise)
 
 
 @jitable
-def log_proposal_density(kernel: Kernel, heading: Heading, noise: np.ndarray) -> float:
+def log_proposal_density(kernel: Kernel, direction: Direction, noise: np.ndarray) -> float:
     """log q of the jump that `noise` makes, less d log(σ√2π), which both directions share."""
     # With no gradient nothing is stretched, and the determinant loses its factor s.
-    log_determinant = math.log(kernel.stretch) if heading.norm > 0 else 0.0
+    log_determinant = math.log(kernel.stretch) if direction.norm > 0 else 0.0
     return -0.5 * (noise @ noise + log_determinant)
 
 
 @jitable
 def reverse_move(
     kernel: Kernel,
-    here: Heading,
-    there: Heading,
+    here: Direction,
+    there: Direction,
     noise: np.ndarray,
     jump: np.ndarray,
     back: np.ndarray,

@@ -72,7 +72,7 @@ class Walker:
         self.use_generator(rng)
         self.point = Point(-math.inf, np.zeros(size), np.zeros(size), np.zeros(extras))
         self.noise = np.zeros(size)
-        self.level = 0.0
+        self.threshold = 0.0
         self.stayed_for = 0
         self.calls = 0
         # The last numerical error that counted as a logp of -inf.
@@ -135,11 +135,14 @@ class Walker:
             raise ValueError(f"The chain's position or noise is not for {size} parameters.")
         log = np.zeros((count, loop.LOG_COLUMNS))
         kept = _room_for(draws, count, width), _room_for(samples, count, width)
-        level, counts = np.array([self.level]), np.array([0, self.stayed_for], dtype=np.int64)
+        threshold, counts = (
+            np.array([self.threshold]),
+            np.array([0, self.stayed_for], dtype=np.int64),
+        )
         run = loop.Run(
             point,
             noise,
-            level,
+            threshold,
             counts,
             log,
             (draws, samples),
@@ -154,7 +157,7 @@ class Walker:
         if made < count:
             raise Halted
         self.point = Point(point.item(0), *self._unpacked(point)[1:])
-        self.noise, self.level, self.stayed_for = noise, level.item(), stayed_for
+        self.noise, self.threshold, self.stayed_for = noise, threshold.item(), stayed_for
         self.calls += count
         self._logs.append(log)
         return Moves(log, self._unpacked(kept[0]), self._unpacked(kept[1]))

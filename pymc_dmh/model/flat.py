@@ -22,7 +22,7 @@ class FlatInputs:
         point: Mapping[str, np.ndarray],
     ) -> None:
         self._variables, self._layout = list(variables), layout
-        self._held = {
+        self._stand_ins = {
             v: pytensor.shared(
                 np.array(point[v.name], v.dtype), f"{v.name}_shared", shape=v.type.shape
             )
@@ -30,7 +30,7 @@ class FlatInputs:
             if v not in variables
         }
         # The variables that other steps move, by name.
-        self.others = {variable.name: shared for variable, shared in self._held.items()}
+        self.others = {variable.name: shared for variable, shared in self._stand_ins.items()}
 
     def of(
         self, value: Any, parts: list[Any], variables: Sequence[Any] = (), extra: Any = None
@@ -43,7 +43,7 @@ class FlatInputs:
         x = pt.tensor(
             "x", dtype="float64", shape=(size + (0 if extra is None else extra.type.shape[0]),)
         )
-        replacements = self._held | ({} if extra is None else {extra: x[size:]})
+        replacements = self._stand_ins | ({} if extra is None else {extra: x[size:]})
         places = zip(variables or self._variables, self._layout.parts, strict=True)
         for variable, (_, place, shape, _) in places:
             part = x[place.start] if shape == () else x[place].reshape(shape)

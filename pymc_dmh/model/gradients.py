@@ -18,33 +18,33 @@ class Gradient(NamedTuple):
     # Flat, with zeros where there is none.
     slopes: Any
     # Where there is none, and why.
-    opaque: np.ndarray
-    obstacle: str | None
+    lacks_gradient: np.ndarray
+    gradient_fault: str | None
 
 
 def differentiate(logp: Any, variables: Sequence[Any], layout: Layout, option: str) -> Gradient:
     """`option` is the step's `gradient`."""
     numeric = option == "numeric"
     found = [None] * len(variables) if numeric else gradients_or_none(logp, variables)
-    opaque, missing, slopes = np.zeros(layout.size, dtype=bool), [], []
+    lacks_gradient, missing, slopes = np.zeros(layout.size, dtype=bool), [], []
     for variable, slope, (_, place, _, _) in zip(variables, found, layout.parts, strict=True):
         if slope is None:
             missing.append(variable)
-            opaque[place] = True
+            lacks_gradient[place] = True
         if slope is None or isinstance(slope.type, DisconnectedType):
             slope = pt.zeros(place.stop - place.start)
         slopes.append(slope)
-    obstacle = None
+    gradient_fault = None
     if missing and not numeric:
         ops = ", ".join(ops_without_gradient(logp, missing)) or "an Op"
         names = ", ".join(variable.name for variable in missing)
-        obstacle = f"{ops} has no gradient with respect to {names}"
+        gradient_fault = f"{ops} has no gradient with respect to {names}"
         if option == "autodiff":
             raise ValueError(
-                f'gradient="autodiff" cannot be used: {obstacle}. '
+                f'gradient="autodiff" cannot be used: {gradient_fault}. '
                 'Give the Op a gradient, or use gradient="auto".'
             )
-    return Gradient(flattened(slopes), opaque, obstacle)
+    return Gradient(flattened(slopes), lacks_gradient, gradient_fault)
 
 
 def gradients_or_none(logp: Any, variables: Sequence[Any]) -> list[Any]:

@@ -232,7 +232,7 @@ def _run(node: Any, inputs: list[Any]) -> list[Any]:
     if isinstance(op, OpFromGraph):
         inner = Values(zip(op.inner_inputs, inputs, strict=True))
         return [inner[output] for output in op.inner_outputs]
-    # A user's function may be dear or count its calls, and a loop would have to be compiled.
+    # A user's function may be costly or count its calls, and a loop would have to be compiled.
     if isinstance(op, HasInnerGraph) or _is_foreign(getattr(op, "core_op", op)):
         raise Unsupported
     if type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):

@@ -95,7 +95,7 @@ class Target:
         if self.findings and self.findings.blocks:
             self._deviations = Deviations(self.findings, variables, self.layout)
         graph = self._differentiate(fused=True)
-        if graph.gradient.opaque.any() and (self.likelihoods or self._deviations):
+        if graph.gradient.lacks_gradient.any() and (self.likelihoods or self._deviations):
             # Neither is of use with finite differences.
             self.likelihoods, self._deviations = [], None
             graph = self._differentiate(fused=False)
@@ -127,10 +127,12 @@ class Target:
 
     def take_differences(self, broken: np.ndarray) -> None:
         """In these coordinates, as well as in those that PyTensor has no gradient for."""
-        _, opaque, obstacle = self._gradient
+        _, lacks_gradient, gradient_fault = self._gradient
         if names := [name for name, place, _, _ in self.layout.parts if broken[place].any()]:
-            obstacle = obstacle or f"PyTensor's gradient is not finite for {', '.join(names)}"
-        self.opaque, self.obstacle = opaque | broken, obstacle
+            gradient_fault = (
+                gradient_fault or f"PyTensor's gradient is not finite for {', '.join(names)}"
+            )
+        self.lacks_gradient, self.gradient_fault = lacks_gradient | broken, gradient_fault
 
     def _values(self) -> Values:
         """The data and the other variables, with our own at the start."""
@@ -191,7 +193,7 @@ class Target:
     def _functions(self) -> list[Compiled]:
         """Those that an evaluation calls."""
         prior = self._prior
-        return [self._compiled, *((prior.terms, prior.pull_back) if prior else ())]
+        return [self._compiled, *((prior.precisions, prior.pull_back) if prior else ())]
 
     def _bind(self) -> None:
         for function in self._functions:
@@ -214,12 +216,12 @@ class Target:
         sweeps = sum(likelihood.sweep.work for likelihood in self.likelihoods if likelihood.sweep)
         return Posterior(
             self,
-            self.opaque,
+            self.lacks_gradient,
             self._compiled.work + sweeps,
             bool(self.others),
             self._effects,
             self.findings.missed if self.findings else (),
-            # A chain with effects moves in other coordinates, and scatters well enough in those.
+            # A chain with effects moves in other coordinates, and a jitter serves in those.
             None if self._prior else self._prior_draws,
             self.needs_python,
             self if self.takes_shortcuts else None,

@@ -54,8 +54,8 @@ def _vetted(target: Target) -> Target:
             # An error of the model's own is for the chain to raise.
             if all(_points_of(plain := _plain(request))):
                 return _in_place_of_shortcuts(plain, f"failed with {error!r}")
-        # A black box's calls may be dear, and it takes differences wherever it must.
-        if request.gradient == "auto" and not (target.opaque.any() and target.needs_python):
+        # A black box's calls may be costly, and it takes differences wherever it must.
+        if request.gradient == "auto" and not (target.lacks_gradient.any() and target.needs_python):
             broken = _broken_slopes(target)
             if broken.any() and target.has_effects:
                 return build_target(request._replace(reparameterize=False))

@@ -29,7 +29,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class Executor:
-    # The length of a round: the dearer it is to move a state, the longer.
+    # The length of a round: the costlier it is to move a state, the longer.
     seconds: float
     description: str
 

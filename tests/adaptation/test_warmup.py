@@ -55,7 +55,7 @@ def test_the_kernel_is_frozen_after_tuning(adapt):
 
 
 @pytest.mark.parametrize(
-    "held",
+    "fixed",
     [
         {"scale": 0.8},
         {"drift": 0.3},
@@ -65,9 +65,9 @@ def test_the_kernel_is_frozen_after_tuning(adapt):
     ],
     ids=str,
 )
-def test_a_given_number_is_held_and_the_rest_is_learned(held):
-    draws, last = kept_draws(tuned(CORRELATED, **held))
-    assert {name: last[name] for name in held} == held
+def test_a_given_number_is_fixed_and_the_rest_is_learned(fixed):
+    draws, last = kept_draws(tuned(CORRELATED, **fixed))
+    assert {name: last[name] for name in fixed} == fixed
     assert_gaussian(draws, 0, CORRELATED.covariance)
 
 
@@ -147,8 +147,8 @@ def test_tuning_memory_does_not_grow_with_the_number_of_moves():
 
 def test_a_dear_gradient_earns_a_finer_metric_than_a_cheap_one():
     density = Gaussian(banded(150, 0.2))
-    cheap, dear = (tuned(density, draws=330, work=work).adapter.metric for work in (0, 1e7))
-    assert (cheap.cholesky.size, dear.cholesky.size) == (0, 150**2)
+    cheap, costly = (tuned(density, draws=330, work=work).adapter.metric for work in (0, 1e7))
+    assert (cheap.cholesky.size, costly.cholesky.size) == (0, 150**2)
 
 
 @pytest.mark.parametrize("options", [{}, {"adapt": "admh"}, {"steps_per_draw": 30}], ids=str)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
+from pymc_dmh.adaptation.metric.fit import Sample, fit_metric
 from pymc_dmh.adaptation.step_size import matched_scale
 from pymc_dmh.kernel import metric as m
 from pymc_dmh.kernel import proposal as k
@@ -26,13 +26,13 @@ def random_covariance(rng, size):
     return rows.T @ rows
 
 
-def jump_of(kernel, heading, noise):
-    k.jump_from_noise(kernel, heading, noise, jump := np.empty_like(noise))
+def jump_of(kernel, direction, noise):
+    k.jump_from_noise(kernel, direction, noise, jump := np.empty_like(noise))
     return jump
 
 
-def noise_of(kernel, heading, jump):
-    k.noise_from_jump(kernel, heading, jump, noise := np.empty_like(jump))
+def noise_of(kernel, direction, jump):
+    k.noise_from_jump(kernel, direction, jump, noise := np.empty_like(jump))
     return noise
 
 
@@ -67,21 +67,21 @@ def metrics(draw):
 @given(rngs, sizes, magnitudes)
 def test_a_heading_is_the_gradient_in_polar_form(rng, size, magnitude):
     gradient = magnitude * rng.normal(size=size)
-    norm, unit = k.heading_of(gradient.copy())
+    norm, unit = k.direction_of(gradient.copy())
     np.testing.assert_allclose(norm * unit, gradient)
     assert unit @ unit == pytest.approx(1 if magnitude else 0)
 
 
 @given(kernels, rngs, sizes, magnitudes)
 def test_the_noise_is_recovered_from_its_jump(kernel, rng, size, magnitude):
-    heading, noise = k.heading_of(magnitude * rng.normal(size=size)), rng.normal(size=size)
-    jump = jump_of(kernel, heading, noise)
-    np.testing.assert_allclose(noise_of(kernel, heading, jump), noise, atol=1e-9)
+    direction, noise = k.direction_of(magnitude * rng.normal(size=size)), rng.normal(size=size)
+    jump = jump_of(kernel, direction, noise)
+    np.testing.assert_allclose(noise_of(kernel, direction, jump), noise, atol=1e-9)
 
 
 @given(kernels, rngs, sizes, magnitudes, magnitudes)
 def test_undoing_a_move_inverts_its_ratio(kernel, rng, size, first, second):
-    here, there = (k.heading_of(length * rng.normal(size=size)) for length in (first, second))
+    here, there = (k.direction_of(length * rng.normal(size=size)) for length in (first, second))
     noise = rng.normal(size=size)
     jump = jump_of(kernel, here, noise)
     back, ratio = reverse_of(kernel, here, there, noise, jump)
@@ -94,9 +94,9 @@ def test_undoing_a_move_inverts_its_ratio(kernel, rng, size, first, second):
 def test_a_matched_step_is_always_accepted_on_a_standard_normal(step, uniform, rng, size):
     kernel = k.shorten(k.Kernel(matched_scale(step), step, 1.0, short_share=0.5), uniform)
     x, noise = rng.normal(size=(2, size))
-    jump = jump_of(kernel, k.heading_of(-x), noise)
+    jump = jump_of(kernel, k.direction_of(-x), noise)
     y = x + jump
-    _, ratio = reverse_of(kernel, k.heading_of(-x), k.heading_of(-y), noise, jump)
+    _, ratio = reverse_of(kernel, k.direction_of(-x), k.direction_of(-y), noise, jump)
     assert ratio == pytest.approx((y @ y - x @ x) / 2, abs=1e-9)
     assert (kernel.drift < step) == (uniform < 0.5) or uniform < 1e-9
 

@@ -23,7 +23,7 @@ PAPER_KERNELS = [
     Kernel(scale=1.7, drift=0.0, stretch=0.3),
 ]
 WITH_EVERY_DEVICE = Kernel(
-    0.8, 0.4, 1.5, max_norm=1.0, short_share=0.3, persistence=0.8, creep=0.05
+    0.8, 0.4, 1.5, max_norm=1.0, short_share=0.3, persistence=0.8, threshold_shift=0.05
 )
 TARGETS = {
     "gaussian": Gaussian(banded(3, 0.5)),
@@ -84,7 +84,7 @@ def dense_log_ratio(kernel, target, x, y, metric):
 def walker_at(target, x, rng):
     walker = Walker(target, rng, x.size)
     walker.place(walker.evaluate(x))
-    walker.noise, walker.level = rng.standard_normal(x.size), rng.uniform(-1, 1)
+    walker.noise, walker.threshold = rng.standard_normal(x.size), rng.uniform(-1, 1)
     return walker
 
 
@@ -172,15 +172,17 @@ def test_exact_draws_stay_exact(kernel, target):
     assert_standard_normal(target.to_normals(np.array(ends)))
 
 
-def test_a_creeping_threshold_stays_uniform_and_gathers_rejections():
+def test_a_non_reversible_threshold_stays_uniform_and_gathers_rejections():
     target, rng = LogGamma(3), np.random.default_rng(9)
     metric, levels, ends, switches = diagonal_metric(np.ones(3)), [], [], {0.02: 0, 1.0: 0}
     for x in target.from_normals(rng.normal(size=(1500, 3))):
-        for creep in (1.0, 0.02):
+        for threshold_shift in (1.0, 0.02):
             walker = walker_at(target, x, rng)
-            log = walker.move(Kernel(1.0, 0.1, 1.0, persistence=0.7, creep=creep), metric, 25).log
-            switches[creep] += np.count_nonzero(np.diff(log[:, loop.MOVED]))
-        levels.append(stats.norm.ppf((walker.level + 1) / 2))
+            log = walker.move(
+                Kernel(1.0, 0.1, 1.0, persistence=0.7, threshold_shift=threshold_shift), metric, 25
+            ).log
+            switches[threshold_shift] += np.count_nonzero(np.diff(log[:, loop.MOVED]))
+        levels.append(stats.norm.ppf((walker.threshold + 1) / 2))
         ends.append(walker.x)
     assert_standard_normal(np.column_stack([target.to_normals(np.array(ends)), levels]))
     assert switches[0.02] < switches[1.0] - Z_LIMIT * sum(switches.values()) ** 0.5

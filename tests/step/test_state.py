@@ -33,9 +33,9 @@ STORED = Path(__file__).with_name("stored")
 def models():
     with pm.Model() as plain:
         pm.Normal("x", shape=2)
-    with pm.Model() as opaque:
+    with pm.Model() as lacks_gradient:
         pm.Potential("density", BlackBox(lambda x: -x @ x / 2)(pm.Flat("x", shape=2)))
-    return dict.fromkeys(KINDS, plain) | {"black_box": opaque}
+    return dict.fromkeys(KINDS, plain) | {"black_box": lacks_gradient}
 
 
 def continue_from(step, point, done):

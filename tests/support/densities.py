@@ -59,8 +59,10 @@ def options(**given):
 
 
 def new_chain(density, seed=0, work=0.0, **given):
-    opaque = np.zeros(density.size, dtype=bool)
-    chain = Chain(Posterior(density, opaque, work), options(**given), np.random.default_rng(seed))
+    lacks_gradient = np.zeros(density.size, dtype=bool)
+    chain = Chain(
+        Posterior(density, lacks_gradient, work), options(**given), np.random.default_rng(seed)
+    )
     chain.start(np.zeros(density.size))
     return chain
 

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
+from pymc_dmh.adaptation.effects.start import approach_mode
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.climb import climb
-from pymc_dmh.adaptation.start.scatter import jitter, move_to
-from pymc_dmh.adaptation.start.search import MAX_DENSE_SIZE, Found, search
-from pymc_dmh.adaptation.start.settle import settle
+from pymc_dmh.adaptation.start.jitter import jitter, move_to
+from pymc_dmh.adaptation.start.search import MAX_DENSE_SIZE, SearchResult, search
 from pymc_dmh.kernel.metric import whiten_positions
 from pymc_dmh.kernel.walker import Walker
 
@@ -31,7 +31,7 @@ _MARGIN_PER_PARAMETER = 0.25
 _HOPELESS = 25.0
 
 
-class _Spot:
+class _Bookmark:
     """Where a walker is, with the coordinates that this is written in."""
 
     def __init__(self, walker: Walker, problem: Problem) -> None:
@@ -45,12 +45,12 @@ class _Spot:
             self._effects.fit = self._fit
 
 
-def best_of_several(walker: Walker, problem: Problem) -> Found:
-    given, size = _Spot(walker, problem), walker.size
+def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
+    given, size = _Bookmark(walker, problem), walker.size
     if not problem.start_is_given:
         jitter(walker, 1.0)
     best = search(walker, problem, stays_near=problem.start_is_given)
-    known, reached = [best], _Spot(walker, problem)
+    known, reached = [best], _Bookmark(walker, problem)
     margin = _MARGIN + _MARGIN_PER_PARAMETER * size
     # With a diagonal metric or a change of variables, only a higher mode can be told to be another.
     sees_regions = size <= MAX_DENSE_SIZE and problem.effects is None
@@ -74,7 +74,7 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
             differs = is_black_box or abs(other.log_mass - best.log_mass) > margin
             disagrees = differs and size <= MAX_DENSE_SIZE
             if other.log_mass > best.log_mass + margin:
-                best, reached = other, _Spot(walker, problem)
+                best, reached = other, _Bookmark(walker, problem)
         if disagrees and not is_multimodal:
             starts, is_multimodal = tried + _PRIOR_STARTS, True
     if problem.black_box is not None:
@@ -83,16 +83,16 @@ def best_of_several(walker: Walker, problem: Problem) -> Found:
     return best
 
 
-def _climb(walker: Walker, problem: Problem, known: Found, slack: float | None) -> float:
+def _climb(walker: Walker, problem: Problem, known: SearchResult, slack: float | None) -> float:
     """It costs far less than a search. Returns the height reached, over the known mode's."""
     if problem.effects is None:
         climb(walker, known.metric, slack)
     else:
-        settle(walker, problem.effects, problem.posterior.work)
+        approach_mode(walker, problem.effects, problem.posterior.work)
     # A mode is d/2 above its typical points, give or take √(d/2).
     return walker.logp - (known.points.logp[-1] + walker.size / 2 + 2 * math.sqrt(walker.size / 2))
 
 
-def _is_in(known: Found, walker: Walker) -> bool:
+def _is_in(known: SearchResult, walker: Walker) -> bool:
     offset = whiten_positions(known.metric, walker.x - known.points.x.mean(axis=0))
     return bool(np.sum(offset**2) <= 8 * walker.size + 20)

@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 
 from pymc_dmh.kernel.metric import Metric, colour, whiten_gradients
-from pymc_dmh.kernel.proposal import heading_of
+from pymc_dmh.kernel.proposal import direction_of
 from pymc_dmh.kernel.walker import Point, Walker
 
 _MAX_ITERATIONS = 300
@@ -37,7 +37,7 @@ def climb(
         point = path[-1]
         slope = whiten_gradients(metric, point.gradient)
         direction = (
-            _quasi_newton(slope, pairs, variance) if pairs else heading_of(slope.copy()).unit
+            _quasi_newton(slope, pairs, variance) if pairs else direction_of(slope.copy()).unit
         )
         length, better = _line_search(walker, point, colour(metric, direction))
         if better is None:

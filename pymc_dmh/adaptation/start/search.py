@@ -1,6 +1,6 @@
 """From one start to a typical point with a usable metric.
 
-The search uses its own kernel, whatever values the user holds.
+The search uses its own kernel, whatever values the user has fixed.
 """
 
 import math
@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.adaptation.metric_fit import Sample, fit_metric
+from pymc_dmh.adaptation.effects.start import approach_mode
+from pymc_dmh.adaptation.metric.fit import Sample, fit_metric
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.climb import climb, local_variance
-from pymc_dmh.adaptation.start.settle import settle
 from pymc_dmh.adaptation.step_size import MIN_STEP, matched_scale
 from pymc_dmh.kernel.loop import LOG_RATIO, MOVED, PROBABILITY
 from pymc_dmh.kernel.metric import Metric, diagonal_metric, log_volume, whiten_gradients
@@ -25,7 +25,7 @@ MAX_DENSE_SIZE = 60
 _MAX_GROWTH = 100.0
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     metric: Metric
     step: float
     # The last walk, which ends where the walker is.
@@ -37,7 +37,7 @@ class Found(NamedTuple):
         return float(np.mean(self.points.logp[len(self.points.x) // 2 :])) + log_volume(self.metric)
 
 
-def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Found:
+def search(walker: Walker, problem: Problem, stays_near: bool = False) -> SearchResult:
     """Alternate short walks and refits until the metric settles. Climb when far from the bulk.
 
     With `stays_near`, the first steps are too short to leap to another mode.
@@ -48,7 +48,7 @@ def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Found:
         box.uses_surrogate = False
         walker.place(walker.evaluate(walker.x))
     if problem.effects is not None:
-        settle(walker, problem.effects, problem.posterior.work, stays_near)
+        approach_mode(walker, problem.effects, problem.posterior.work, stays_near)
     variance = local_variance(walker, np.ones(size)) if stays_near else 1.0
     variance *= min(climb(walker, diagonal_metric(np.full(size, variance))), 1.0)
     metric = diagonal_metric(np.full(size, variance))
@@ -64,7 +64,7 @@ def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Found:
             climb(walker, metric)
         if walker.logp == logp and _agree(previous, metric, points):
             break
-    return Found(metric, step, points)
+    return SearchResult(metric, step, points)
 
 
 def _walk(walker: Walker, metric: Metric, length: int) -> tuple[float, Point]:

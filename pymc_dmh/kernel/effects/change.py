@@ -7,7 +7,7 @@ taken to be a quadratic around u₀ with the curvature sH and the slope sb. Then
     LLᵀ = sH + P,    r = sb − Pu₀,    u = u₀ + L⁻ᵀ(L⁻¹r + y),    log|J| = −log|L|,
 
 so that y is standard normal, whatever θ is, as far as the quadratic holds. Any H ≥ 0, b and u₀
-keep the chain exact. `terms` is s and then the distinct entries of P.
+keep the chain exact. `precisions` is s and then the distinct entries of P.
 
 A group effect shrinks with its scale, and would lose its digits as the sum of a u₀ and an offset.
 So its u₀ is moved to 0, which adds Hu₀ to b and leaves the map as it is.
@@ -50,13 +50,13 @@ class Work(NamedTuple):
 
 
 @jit
-def prepare(change: Change, terms: np.ndarray, work: Work) -> float:
+def prepare(change: Change, precisions: np.ndarray, work: Work) -> float:
     """Find L and L⁻¹r. Returns log|J|."""
     values, shift, centre = work.factor, work.shift, change.centre
-    rescale(terms[0], change.curvature, values)
-    rescale(terms[0], change.slope, shift)
+    rescale(precisions[0], change.curvature, values)
+    rescale(precisions[0], change.slope, shift)
     for k in range(change.sources.size):
-        entry, row, column = terms[change.sources[k]], change.rows[k], change.columns[k]
+        entry, row, column = precisions[change.sources[k]], change.rows[k], change.columns[k]
         values[change.places[k]] += entry
         shift[row] -= entry * centre[column]
         if row != column:
@@ -90,8 +90,10 @@ def inverse(change: Change, work: Work, vector: np.ndarray) -> None:
 
 
 @jit
-def backward(change: Change, work: Work, gradient: np.ndarray, term_slopes: np.ndarray) -> None:
-    """Replace the slopes of logp in u by those in y. Find those of logp + log|J| in the terms."""
+def backward(
+    change: Change, work: Work, gradient: np.ndarray, precision_slopes: np.ndarray
+) -> None:
+    """Replace the gradient of logp in u by that in y. Find that of logp + log|J| in s and P."""
     pattern, latents, centre = change.pattern, change.latents, change.centre
     slopes, of_y, of_r = work.factor_slopes, work.first, work.second
     for j in range(latents.size):
@@ -107,11 +109,11 @@ def backward(change: Change, work: Work, gradient: np.ndarray, term_slopes: np.n
         slopes[a] = -work.offset[row] * of_y[column] - of_r[row] * work.shift[column]
     cholesky.pull_back(pattern, work.factor, slopes)
 
-    term_slopes.fill(0.0)
-    term_slopes[0] = change.curvature @ slopes + change.slope @ of_r
+    precision_slopes.fill(0.0)
+    precision_slopes[0] = change.curvature @ slopes + change.slope @ of_r
     for k in range(change.sources.size):
         row, column = change.rows[k], change.columns[k]
         slope = slopes[change.places[k]] - of_r[row] * centre[column]
         if row != column:
             slope -= of_r[column] * centre[row]
-        term_slopes[change.sources[k]] += slope
+        precision_slopes[change.sources[k]] += slope

@@ -8,17 +8,20 @@ import numpy as np
 
 from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer, table_of
 from pymc_dmh.kernel.effects import cholesky, evaluation
-from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
 from pymc_dmh.kernel.effects.change import Change, Work
 from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
 from pymc_dmh.kernel.effects.pattern import distinct, pattern_of, places_in, work_of
+from pymc_dmh.kernel.effects.warp import NO_WARPS, Warps
 from pymc_dmh.kernel.walker import Point, Walker, preload
 
 _OTHER_EFFECTS = "The chain's change of variables is for a model with other effects."
 
 
-class Strand(NamedTuple):
-    """Latent values that are likely to be independent given the rest, as one factor's are."""
+class Batch(NamedTuple):
+    """Latent values of one kind, such as a factor's intercepts: Gelman's batch of coefficients.
+
+    They are likely to be independent given the rest.
+    """
 
     places: np.ndarray
     # "centred" or "non-centred" as the user wrote the effects, or "fixed".
@@ -31,9 +34,9 @@ class Effects(NamedTuple):
     graphs: Graphs
     # Turns a position as PyMC knows it into one with u.
     deviations: Callable[[np.ndarray], np.ndarray]
-    strands: list[Strand]
-    term_count: int
-    # The entries in one triangle of P: their places in the flat vector, and their terms.
+    batches: list[Batch]
+    precision_count: int
+    # The entries in one triangle of P: their places in the flat vector, and their precisions.
     rows: np.ndarray
     columns: np.ndarray
     sources: np.ndarray
@@ -52,8 +55,8 @@ class Quadratic(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     curvature: np.ndarray
-    # For this many of the last latents, H already allows for the earlier ones at a typical θ.
-    held: int = 0
+    # For this many of the last latents, `curvature` is the Schur complement at a typical θ.
+    schur_size: int = 0
 
 
 def recentred(quadratic: Quadratic, chosen: np.ndarray) -> Quadratic:
@@ -67,7 +70,7 @@ def recentred(quadratic: Quadratic, chosen: np.ndarray) -> Quadratic:
 
 class Fit(NamedTuple):
     quadratic: Quadratic
-    bends: Bends
+    warps: Warps
 
 
 class Reported(NamedTuple):
@@ -93,10 +96,10 @@ class EffectsDensity:
         # Until something is learned, the effects are all but non-centred.
         latents = distinct(effects.rows)
         zeros, diagonal = np.zeros(latents.size), np.arange(latents.size)
-        self.fit = Fit(Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros), NO_BENDS)
-        # The places of θ: all that is in no strand.
+        self.fit = Fit(Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros), NO_WARPS)
+        # The places of θ: all that is in no batch.
         self.scales = np.delete(
-            np.arange(size), np.concatenate([s.places for s in effects.strands])
+            np.arange(size), np.concatenate([s.places for s in effects.batches])
         )
         self._built_for: Fit | None = None
         self._table_for: list[object] = []
@@ -107,20 +110,20 @@ class EffectsDensity:
             change = self._change()
             entries, latents = change.curvature.size, change.latents.size
             work = Work(*np.zeros((2, entries)), *np.zeros((4, latents)))
-            room = np.zeros(self.size + self.effects.term_count), np.zeros(self.size)
-            self._built = Evaluator(self.effects.graphs, change, work, self._bends(), *room)
+            room = np.zeros(self.size + self.effects.precision_count), np.zeros(self.size)
+            self._built = Evaluator(self.effects.graphs, change, work, self._warps(), *room)
             self._built_for = self.fit
         return self._built
 
-    def _bends(self) -> Bends:
-        places, *rest = self.fit.bends
+    def _warps(self) -> Warps:
+        places, *rest = self.fit.warps
         if not np.isin(places, self.scales).all() or any(v.shape != places.shape for v in rest):
             raise ValueError(_OTHER_EFFECTS)
-        return Bends(places.astype(np.uint32), *(np.array(v, dtype=np.float64) for v in rest))
+        return Warps(places.astype(np.uint32), *(np.array(v, dtype=np.float64) for v in rest))
 
     def _change(self) -> Change:
         """With every index checked, since the quadratic may come from a file."""
-        latents, centre, slope, rows, columns, curvature, held = self.fit.quadratic
+        latents, centre, slope, rows, columns, curvature, schur_size = self.fit.quadratic
         count = latents.size
         valid = (
             latents.shape == centre.shape == slope.shape == distinct(latents).shape
@@ -131,10 +134,14 @@ class EffectsDensity:
         prior = prior_entries(self.effects, latents, self.size) if valid else None
         if prior is None or prior[1].min() < 0:
             raise ValueError(_OTHER_EFFECTS)
-        # The entries of H that are `held` are no plain curvature, so those latents keep their u₀.
-        is_group_effect = np.isin(latents, self.effects.rows) & (np.arange(count) < count - held)
+        # A Schur complement is no part of H, so its latents keep their u₀.
+        is_group_effect = np.isin(latents, self.effects.rows) & (
+            np.arange(count) < count - schur_size
+        )
         _, centre, slope, *_ = recentred(self.fit.quadratic, is_group_effect)
-        pattern = pattern_of(count, np.append(rows, prior[0]), np.append(columns, prior[1]), held)
+        pattern = pattern_of(
+            count, np.append(rows, prior[0]), np.append(columns, prior[1]), schur_size
+        )
         values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
         indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior)
         unsigned = [part.astype(np.uint32) for part in indices]

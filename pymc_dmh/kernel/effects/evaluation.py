@@ -11,10 +11,10 @@ import numpy as np
 
 from pymc_dmh.base.jit import jit, jitable
 from pymc_dmh.kernel.addresses import array_at, call
-from pymc_dmh.kernel.effects import bend
-from pymc_dmh.kernel.effects.bend import Bends
+from pymc_dmh.kernel.effects import warp
 from pymc_dmh.kernel.effects.change import Change, Work, backward, forward, inverse, prepare
 from pymc_dmh.kernel.effects.cholesky import Pattern
+from pymc_dmh.kernel.effects.warp import Warps
 from pymc_dmh.kernel.vectors import combine, rescale
 
 
@@ -23,9 +23,9 @@ class Graphs(NamedTuple):
 
     # Of the position with u: logp, filling in its gradient, and PyMC's position and logp.
     model: Any
-    # Of that position: the terms.
-    terms: Any
-    # Of that position followed by slopes in the terms: the slopes in the position.
+    # Of that position: the precisions.
+    precisions: Any
+    # Of that position followed by slopes in the precisions: the slopes in the position.
     pull_back: Any
 
 
@@ -33,7 +33,7 @@ class Evaluator(NamedTuple):
     graphs: Graphs
     change: Change
     work: Work
-    bends: Bends
+    warps: Warps
     # Room for the argument of `pull_back`, and for its result.
     argument: np.ndarray
     result: np.ndarray
@@ -41,9 +41,9 @@ class Evaluator(NamedTuple):
 
 @jitable
 def _prepare(evaluator: Evaluator, position: np.ndarray) -> float:
-    terms = evaluator.argument[position.size :]
-    call(evaluator.graphs.terms, position, terms)
-    return prepare(evaluator.change, terms, evaluator.work)
+    precisions = evaluator.argument[position.size :]
+    call(evaluator.graphs.precisions, position, precisions)
+    return prepare(evaluator.change, precisions, evaluator.work)
 
 
 @jitable
@@ -55,14 +55,14 @@ def _chain_rule(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> None:
     backward(evaluator.change, evaluator.work, gradient, argument[size:])
     call(evaluator.graphs.pull_back, argument, evaluator.result)
     combine(1.0, gradient, 1.0, evaluator.result, gradient)
-    bend.backward(evaluator.bends, y, gradient)
+    warp.backward(evaluator.warps, y, gradient)
 
 
 @jitable
 def evaluate(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
     position = out[y.size : 2 * y.size]
     rescale(1.0, y, position)
-    log_jacobian = bend.forward(evaluator.bends, position)
+    log_jacobian = warp.forward(evaluator.warps, position)
     log_jacobian += _prepare(evaluator, position)
     if not math.isfinite(log_jacobian):
         return -math.inf
@@ -78,15 +78,15 @@ def express(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
     rescale(1.0, out[y.size : 2 * y.size], y)
     log_jacobian = _prepare(evaluator, y)
     inverse(evaluator.change, evaluator.work, y)
-    log_jacobian += bend.inverse(evaluator.bends, y)
+    log_jacobian += warp.inverse(evaluator.warps, y)
     _chain_rule(evaluator, y, out)
     return out[-1] + log_jacobian
 
 
 def arrays_of(evaluator: Evaluator) -> list[np.ndarray]:
     """For a table that starts with the addresses of the three graphs."""
-    graphs, (pattern, *change), work, bends, *rest = evaluator
-    return [*(pointer[1] for pointer in graphs), *pattern, *change, *work, *bends, *rest]
+    graphs, (pattern, *change), work, warps, *rest = evaluator
+    return [*(pointer[1] for pointer in graphs), *pattern, *change, *work, *warps, *rest]
 
 
 @jitable
@@ -128,7 +128,7 @@ def _evaluator_in(t: np.ndarray) -> Evaluator:
             _floats(t, 19),
             _floats(t, 20),
         ),
-        Bends(_indices(t, 21), _floats(t, 22), _floats(t, 23), _floats(t, 24)),
+        Warps(_indices(t, 21), _floats(t, 22), _floats(t, 23), _floats(t, 24)),
         _floats(t, 25),
         _floats(t, 26),
     )

@@ -20,17 +20,17 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
-def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, held: int = 0) -> Pattern:
+def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, schur_size: int = 0) -> Pattern:
     """For a lower triangle with these entries and a diagonal.
 
-    The last `held` columns get no updates from the earlier ones.
+    The last `schur_size` columns are a Schur complement, and get no updates from the rest.
     """
-    return _pattern(size, distinct(columns.astype(np.int64) * size + rows).tobytes(), held)
+    return _pattern(size, distinct(columns.astype(np.int64) * size + rows).tobytes(), schur_size)
 
 
 # Each fit of each chain tends to find the same entries.
 @functools.lru_cache(maxsize=4)
-def _pattern(size: int, entries: bytes, held: int) -> Pattern:
+def _pattern(size: int, entries: bytes, schur_size: int) -> Pattern:
     below = _filled(size, np.frombuffer(entries, np.int64))
     lengths = np.array([len(column) for column in below], dtype=np.int64)
     starts = size + np.concatenate([[0], np.cumsum(lengths)])
@@ -38,7 +38,7 @@ def _pattern(size: int, entries: bytes, held: int) -> Pattern:
     columns = np.concatenate([np.arange(size), np.repeat(np.arange(size), lengths)])
     # Each entry b below the diagonal pairs with itself, and with each entry a beneath it.
     counts = np.where(rows > columns, starts[columns + 1] - np.arange(rows.size), 0)
-    counts[(rows >= size - held) & (columns < size - held)] = 0
+    counts[(rows >= size - schur_size) & (columns < size - schur_size)] = 0
     if counts.sum() > MAX_UPDATES:
         raise TooDense
     ends = np.concatenate([[0], np.cumsum(counts)])

@@ -26,7 +26,7 @@ from pymc_dmh.kernel.glm.rows import Rows
 BLOCK = 256
 # The entries of the table, where each array takes two.
 _SWEEP, _FAMILY_ROWS, _FAMILY_REST, _INPUTS, _SCALARS, _COUNT, _WIDTH, _GATHERS, _GUARDED = range(9)
-_DENSE, _LEVELS, _POSITIONS, _INDICES, _WEIGHTS, _FIRST, _SECOND, _CONSTANTS = range(9, 25, 2)
+_DENSE, _REPEATED, _POSITIONS, _INDICES, _WEIGHTS, _FIRST, _SECOND, _CONSTANTS = range(9, 25, 2)
 # The position of a column that is an offset, and so has no coefficient.
 OFFSET = -1
 # Bambi replaces a probability that rounds to 0 or to 1 by one this far inside.
@@ -45,9 +45,9 @@ class Sweep:
         self, family: Family, rows: Rows, constants: np.ndarray, inputs: int, guarded: bool
     ) -> None:
         count, gathers = rows.first.size, len(rows.indices)
-        # A constant column, as an intercept's is, is kept as one level, after the others.
-        is_level = np.array([_is_constant(column) for column in rows.columns], dtype=bool)
-        order, width = np.argsort(is_level, kind="stable"), int(np.sum(~is_level))
+        # A constant column, as an intercept's is, is kept as one number, after the others.
+        is_constant = np.array([_is_constant(column) for column in rows.columns], dtype=bool)
+        order, width = np.argsort(is_constant, kind="stable"), int(np.sum(~is_constant))
         positions = np.array(rows.positions, dtype=np.int64)[order]
         for places, least in [(positions, OFFSET), *((index, 0) for index in rows.indices)]:
             if places.size and not least <= places.min() <= places.max() < inputs:
@@ -110,16 +110,16 @@ def _multiply(
     sums: np.ndarray,
     coming: np.ndarray,
     beta: np.ndarray,
-    level: float,
+    intercept: float,
     eta: np.ndarray,
 ) -> float:
-    """Add doneᵀ·slopes to `sums`, and set η = level + coming·β. Returns the sum of the slopes.
+    """Add doneᵀ·slopes to `sums`, and set η = intercept + coming·β. Returns the sum of the slopes.
 
     One block is in the cache and the next is not, so the work on one hides the wait for the other.
     """
     total = 0.0
     for i in range(BLOCK):
-        eta[i] = level
+        eta[i] = intercept
         total += slopes[i]
     fours = beta.size - beta.size % 4
     for k in range(0, fours, 4):
@@ -166,7 +166,10 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
     count, width, gathers = table[_COUNT], table[_WIDTH], table[_GATHERS]
     blocks = (count + BLOCK - 1) // BLOCK
     dense = numba.carray(as_pointer(table[_DENSE]), (blocks, width, BLOCK), np.float64)
-    levels, positions = array_at(table, _LEVELS, np.float64), array_at(table, _POSITIONS, np.int64)
+    repeated, positions = (
+        array_at(table, _REPEATED, np.float64),
+        array_at(table, _POSITIONS, np.int64),
+    )
     indices = numba.carray(as_pointer(table[_INDICES]), (blocks, gathers, BLOCK), np.uint32)
     weights = numba.carray(as_pointer(table[_WEIGHTS]), (blocks, gathers, BLOCK), np.float64)
     first, second = array_at(table, _FIRST, np.float64), array_at(table, _SECOND, np.float64)
@@ -182,16 +185,16 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
     room = np.zeros(2 * (BLOCK + width))
     eta, slopes = room[:BLOCK], room[BLOCK : 2 * BLOCK]
     beta, sums = room[2 * BLOCK : 2 * BLOCK + width], room[2 * BLOCK + width :]
-    level = level_slope = 0.0
+    intercept = intercept_slope = 0.0
     for k in range(positions.size):
         coefficient = 1.0 if positions[k] == OFFSET else x[positions[k]]
         if k < width:
             beta[k] = coefficient
         else:
-            level += levels[k - width] * coefficient
+            intercept += repeated[k - width] * coefficient
     for block in range(blocks):
         done = dense[max(block - 1, 0)]
-        level_slope += _multiply(done, slopes, sums, dense[block], beta, level, eta)
+        intercept_slope += _multiply(done, slopes, sums, dense[block], beta, intercept, eta)
         length = min(BLOCK, count - block * BLOCK)
         for k in range(gathers):
             index, weight = indices[block, k], weights[block, k]
@@ -211,8 +214,10 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
                 out[index[i]] += weight[i] * slopes[i]
     if blocks:
         slopes[count - (blocks - 1) * BLOCK :].fill(0.0)
-        level_slope += _multiply(dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, 0.0, eta)
+        intercept_slope += _multiply(
+            dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, 0.0, eta
+        )
     for k in range(positions.size):
         if positions[k] != OFFSET:
-            out[positions[k]] += sums[k] if k < width else levels[k - width] * level_slope
+            out[positions[k]] += sums[k] if k < width else repeated[k - width] * intercept_slope
     return total

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from pymc_dmh.kernel.effects.density import Effects, Strand
+from pymc_dmh.kernel.effects.density import Batch, Effects
 from pymc_dmh.kernel.effects.evaluation import Graphs
 from pymc_dmh.model.compiled import Compiled, compile_lock
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
@@ -53,14 +53,14 @@ class Deviations:
     def compile(self, inputs: FlatInputs, compile_kwargs: dict[str, Any]) -> "CompiledPrior":
         blocks, noise = self._findings.blocks, self._findings.noise
         places = {v: part[1] for v, part in zip(self._given, self._layout.parts, strict=True)}
-        terms, count, entries = [pt.constant(1.0) if noise is None else noise**-2], 1, []
+        precisions, count, entries = [pt.constant(1.0) if noise is None else noise**-2], 1, []
         for block in blocks:
-            precisions, number, own = block.precision()
+            distinct, number, own = block.precision()
             entries.append(own + np.array([[places[block.value].start]] * 2 + [[count]]))
-            terms.append(precisions)
+            precisions.append(distinct)
             count += number
         vector, slopes = (
-            flattened(self._substituted(terms)),
+            flattened(self._substituted(precisions)),
             pt.tensor("slopes", dtype="float64", shape=(count,)),
         )
         pulled = differentiate((vector * slopes).sum(), self.variables, self._layout, "auto").slopes
@@ -72,20 +72,20 @@ class Deviations:
             Compiled(inputs.of(zero, [pulled], self.variables, slopes), compile_kwargs),
             # It is called at a start, and so is not worth compiling.
             Compiled(inputs.of(zero, inverse), {"mode": "FAST_COMPILE"}),
-            self._strands(places),
+            self._batches(places),
             count,
             np.hstack(entries),
             max(float(np.finfo(variable.dtype).eps) for variable in self._given),
         )
 
-    def _strands(self, places: dict[Any, slice]) -> list[Strand]:
-        blocks, strands = {block.value: block for block in self._findings.blocks}, []
+    def _batches(self, places: dict[Any, slice]) -> list[Batch]:
+        blocks, batches = {block.value: block for block in self._findings.blocks}, []
         for variable, (_, place, shape, _) in zip(self._given, self._layout.parts, strict=True):
             if variable not in self._findings.scale_variables and place.stop > place.start:
                 block = blocks.get(variable)
                 form = "fixed" if block is None else block.form
-                strands += [Strand(place.start + row, form) for row in _split(shape, block)]
-        return strands
+                batches += [Batch(place.start + row, form) for row in _split(shape, block)]
+        return batches
 
 
 def _split(shape: tuple[int, ...], block: Block | None) -> np.ndarray:
@@ -101,21 +101,24 @@ def _split(shape: tuple[int, ...], block: Block | None) -> np.ndarray:
 class CompiledPrior(NamedTuple):
     """`Effects`, but for the model."""
 
-    terms: Compiled
+    precisions: Compiled
     pull_back: Compiled
     inverse: Compiled
-    strands: list[Strand]
-    term_count: int
+    batches: list[Batch]
+    precision_count: int
     entries: np.ndarray
     rounding: float
 
     def around(self, model: Any) -> Effects:
-        graphs, (rows, columns, sources) = Graphs(model, self.terms, self.pull_back), self.entries
+        graphs, (rows, columns, sources) = (
+            Graphs(model, self.precisions, self.pull_back),
+            self.entries,
+        )
         return Effects(
             graphs,
             self._deviations,
-            self.strands,
-            self.term_count,
+            self.batches,
+            self.precision_count,
             rows,
             columns,
             sources,

@@ -66,7 +66,7 @@ def test_a_start_is_judged_by_mass_and_not_by_height():
 
 
 @pytest.mark.parametrize("tuning_left", [1, 200])
-def test_higher_ground_found_late_gets_a_kernel_of_its_own(tuning_left):
+def test_a_higher_mode_found_late_gets_a_kernel_of_its_own(tuning_left):
     density = Mixture(3, (0, 5, 0), (40, 0.001, 45))
     chain = new_chain(density)
     for _ in range(330):

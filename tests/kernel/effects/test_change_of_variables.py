@@ -9,10 +9,10 @@ from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
-from pymc_dmh.adaptation import quadratic_repair
-from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
-from pymc_dmh.kernel.effects.bend import NO_BENDS, Bends
+from pymc_dmh.adaptation.effects import quadratic_repair
+from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
 from pymc_dmh.kernel.effects.density import Fit, Quadratic
+from pymc_dmh.kernel.effects.warp import NO_WARPS, Warps
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.model.effects.covariance import Covariance
@@ -20,19 +20,19 @@ from tests.support.montecarlo import assert_follows, assert_standard_normal
 from tests.support.multilevel import eight_schools, every_kind
 
 
-def arbitrary_fit(density, rng, held=0):
-    latents = rng.permutation(np.concatenate([strand.places for strand in density.effects.strands]))
+def arbitrary_fit(density, rng, schur_size=0):
+    latents = rng.permutation(np.concatenate([batch.places for batch in density.effects.batches]))
     root = rng.normal(size=(latents.size, 3)) * (rng.random((latents.size, 3)) < 0.4)
     curvature = np.tril(root @ root.T + np.diag(rng.uniform(0.1, 1, latents.size)))
     entries = *curvature.nonzero(), curvature[curvature.nonzero()]
     count = density.scales.size
-    bends = Bends(
+    warps = Warps(
         density.scales,
         rng.normal(size=count),
         rng.uniform(0.5, 2, count),
         rng.uniform(-0.7, 0.7, count),
     )
-    return Fit(Quadratic(latents, *rng.normal(size=(2, latents.size)), *entries, held), bends)
+    return Fit(Quadratic(latents, *rng.normal(size=(2, latents.size)), *entries, schur_size), warps)
 
 
 def new_chain(model, **options):
@@ -46,15 +46,15 @@ def test_logp_and_gradient_equal_autodiff_of_the_formula():
     _, chain = new_chain(model)
     rng = np.random.default_rng(0)
     chain.effects.fit = arbitrary_fit(chain.effects, rng)
-    quadratic, bends = chain.effects.fit
+    quadratic, warps = chain.effects.fit
     order = quadratic.latents
     lower = np.zeros((9, 9))
     lower[quadratic.rows, quadratic.columns] = quadratic.curvature
 
     # The vector is mu, log tau and theta.
     y = pt.dvector("y", shape=(10,))
-    t = (y[1] - bends.knots[0]) / bends.widths[0]
-    log_tau = y[1] + bends.widths[0] * bends.skews[0] * (pt.sqrt(1 + t**2) - 1)
+    t = (y[1] - warps.knots[0]) / warps.widths[0]
+    log_tau = y[1] + warps.widths[0] * warps.skews[0] * (pt.sqrt(1 + t**2) - 1)
     prior = (order > 0) * pt.exp(-2 * log_tau)
     root = pt.linalg.cholesky(lower + np.tril(lower, -1).T + pt.diag(prior))
     shift = pt.linalg.solve(root, quadratic.slope - prior * quadratic.centre)
@@ -93,12 +93,12 @@ def test_every_kind_of_block_is_found(rich):
     assert not step._sampler.target.findings.missed
 
 
-@pytest.mark.parametrize("held", [0, 5])
-def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, held):
+@pytest.mark.parametrize("schur_size", [0, 5])
+def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, schur_size):
     model, _, step = rich
     chain, rng = step._sampler.new_chain(), np.random.default_rng(1)
     density, evaluate = chain.effects, chain.walker.evaluate
-    density.fit = arbitrary_fit(density, rng, held)
+    density.fit = arbitrary_fit(density, rng, schur_size)
     y = rng.normal(0, 0.5, density.size)
     point, shifts = evaluate(y), 1e-5 * np.eye(y.size)
     pairs = [(evaluate(y + shift), evaluate(y - shift)) for shift in shifts]
@@ -145,9 +145,9 @@ def test_exact_draws_stay_exact_under_an_arbitrary_fit(centred):
     assert_standard_normal(np.array(ends))
 
 
-@pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.parametrize("fixes_schur", [False, True])
 @pytest.mark.any_pymc
-def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(hold, monkeypatch):
+def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(fixes_schur, monkeypatch):
     """Varying intercepts and slopes in 200 groups, within 70 regions."""
     rng = np.random.default_rng(3)
     group, x = rng.integers(200, size=900), rng.normal(size=900)
@@ -161,17 +161,17 @@ def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(hold, m
         )
     _, chain = new_chain(model)
     density, walker = chain.effects, chain.walker
-    if hold:
+    if fixes_schur:
         monkeypatch.setattr(quadratic_repair, "_LATENT_WORK", 50)
         monkeypatch.setattr(quadratic_repair, "_FREE_WORK", 0)
     position = rng.normal(0, 0.5, density.size)
     with np.errstate(all="ignore"):
-        density.fit = Fit(fit_quadratic(walker, density, position, 0.0), NO_BENDS)
+        density.fit = Fit(fit_quadratic(walker, density, position, 0.0), NO_WARPS)
     assert walker.calls < 20
-    assert density.fit.quadratic.held == 2 * hold
+    assert density.fit.quadratic.schur_size == 2 * fixes_schur
     y, latents = rng.normal(size=density.size), density.fit.quadratic.latents
-    # Unless the small strands are held, that is so at other scales too.
-    y[density.scales] = position[density.scales] + (0 if hold else 1)
+    # Unless the small batches are schur_size, that is so at other scales too.
+    y[density.scales] = position[density.scales] + (0 if fixes_schur else 1)
     np.testing.assert_allclose(walker.evaluate(y).gradient[latents], -y[latents], atol=0.02)
 
 

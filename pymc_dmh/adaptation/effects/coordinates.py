@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from pymc_dmh.adaptation.bend_fit import fit_bends
+from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
+from pymc_dmh.adaptation.effects.warp_fit import fit_warps
 from pymc_dmh.adaptation.learner import Learner
-from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
 from pymc_dmh.kernel.effects.density import Fit
 from pymc_dmh.kernel.walker import Walker
 
 # Every other window. A fit takes up to a hundred evaluations, and soon stops changing.
 _QUADRATIC_DRAWS = (10, 40, 160, 640)
-# A bend takes none, so it also learns from the last window of a short tuning.
-_BEND_DRAWS = (40, 160, 320, 640)
+# A warp takes none, so it also learns from the last window of a short tuning.
+_WARP_DRAWS = (40, 160, 320, 640)
 # A quadratic that moves no coordinate of the walker by this much is no news.
 _NEGLIGIBLE = 0.05
 
@@ -25,13 +25,13 @@ class Coordinates(Learner):
         if draws in _QUADRATIC_DRAWS:
             middle = density.reported(tuning.window.points).position.mean(axis=0)
             quadratic = fit_quadratic(walker, density, middle, tuning.problem.posterior.work)
-            density.adopt(Fit(quadratic, old.bends), walker)
+            density.adopt(Fit(quadratic, old.warps), walker)
             if np.abs(walker.x - point.x).max() < _NEGLIGIBLE:
                 density.fit, walker.point = old, point
-        if draws in _BEND_DRAWS:
-            bends = fit_bends(tuning.points, old.bends, density.scales)
-            if bends.places.size or old.bends.places.size:
-                density.adopt(Fit(density.fit.quadratic, bends), walker)
+        if draws in _WARP_DRAWS:
+            warps = fit_warps(tuning.points, old.warps, density.scales)
+            if warps.places.size or old.warps.places.size:
+                density.adopt(Fit(density.fit.quadratic, warps), walker)
         if density.fit is not old:
             tuning.earlier = density.translated(tuning.earlier)
             tuning.window.points = density.translated(tuning.window.points)

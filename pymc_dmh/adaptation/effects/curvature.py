@@ -1,6 +1,6 @@
 """Measures the likelihood's curvature in the latent values, from differences of gradients.
 
-A small variable takes one difference for each value. A large strand takes three in all, as long as
+A small variable takes one difference for each value. A large batch takes three in all, as long as
 every other value meets at most one of its own, as in nested factors and in varying slopes.
 """
 
@@ -10,73 +10,73 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.kernel.effects.density import Strand
+from pymc_dmh.kernel.effects.density import Batch
 
 # The most values to take one at a time. Their dense factor costs some 40,000 products a move.
 MAX_DENSE = 64
 # Up to this length, that is about as cheap as three differences and a check.
 _SHORT = 5
 # In units of the two values' conditional standard deviations: what three differences may leave
-# unexplained, and what they may on average within a strand that is longer than `_NEARLY_SHORT`.
+# unexplained, and what they may on average within a batch that is longer than `_NEARLY_SHORT`.
 _UNEXPLAINED = 0.01
 _UNEXPLAINED_WITHIN = 0.25
 _NEARLY_SHORT = 12
-# For each value of a strand.
+# For each value of a batch.
 _FEW_LINKS = 8
 
 
 class Curvature(NamedTuple):
     """Places in the flat vector, in the order of elimination, and one triangle's entries."""
 
-    strands: list[Strand]
+    batches: list[Batch]
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
 
 
 def measure(
-    times: Callable[[np.ndarray], np.ndarray], strands: list[Strand], widths: np.ndarray
+    times: Callable[[np.ndarray], np.ndarray], batches: list[Batch], widths: np.ndarray
 ) -> Curvature:
     """`times` multiplies by the curvature. `widths` are rough conditional standard deviations."""
     later = np.zeros(widths.size, dtype=bool)
-    for strand in strands:
-        later[strand.places] = True
-    kept, entries, loose, dense_left = [], [], np.zeros_like(later), MAX_DENSE
-    for strand in sorted(strands, key=lambda s: (s.places.size, s.form != "fixed")):
-        places = strand.places
+    for batch in batches:
+        later[batch.places] = True
+    kept, entries, decoupled, dense_left = [], [], np.zeros_like(later), MAX_DENSE
+    for batch in sorted(batches, key=lambda s: (s.places.size, s.form != "fixed")):
+        places = batch.places
         later[places] = False
         if places.size > min(_SHORT, dense_left):
-            diagonal, tangle, links = _three_differences(times, places, later, widths)
-            is_diagonal = tangle.max() < _UNEXPLAINED or (
-                places.size > _NEARLY_SHORT and np.mean(tangle**2) < _UNEXPLAINED_WITHIN**2
+            diagonal, coupling, links = _three_differences(times, places, later, widths)
+            is_diagonal = coupling.max() < _UNEXPLAINED or (
+                places.size > _NEARLY_SHORT and np.mean(coupling**2) < _UNEXPLAINED_WITHIN**2
             )
             if is_diagonal and links is not None:
-                kept.append(strand)
+                kept.append(batch)
                 entries += [(places, places, diagonal), links]
                 continue
             if places.size > dense_left:
                 # It keeps its own curvature, and the metric is left to see to its correlations.
-                loose[places] = True
-                if strand.form != "fixed":
-                    kept.append(strand)
+                decoupled[places] = True
+                if batch.form != "fixed":
+                    kept.append(batch)
                     entries.append(
-                        (places, places, diagonal if is_diagonal else _guess(strand, diagonal))
+                        (places, places, diagonal if is_diagonal else _guess(batch, diagonal))
                     )
                 continue
         dense_left -= places.size
-        kept.append(strand)
+        kept.append(batch)
         for k, place in enumerate(places):
             rows = np.concatenate([places[k:], np.flatnonzero(later)])
             column = times(np.eye(1, widths.size, place)[0] * widths[place]) / widths[place]
             entries.append((rows, np.full(rows.size, place), column[rows]))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    # No scale changes the links of a large fixed strand, so many are cheaper in the metric.
-    for strand in [s for s in kept if s.form == "fixed" and s.places.size > MAX_DENSE]:
-        if np.isin(rows, strand.places).sum() > _FEW_LINKS * strand.places.size:
-            loose[strand.places] = True
-            kept = [other for other in kept if other is not strand]
-    latent = np.isin(np.arange(widths.size), np.concatenate([strand.places for strand in kept]))
-    wanted = latent[rows] & latent[columns] & ((rows == columns) | ~loose[rows])
+    # No scale changes the links of a large fixed batch, so many are cheaper in the metric.
+    for batch in [s for s in kept if s.form == "fixed" and s.places.size > MAX_DENSE]:
+        if np.isin(rows, batch.places).sum() > _FEW_LINKS * batch.places.size:
+            decoupled[batch.places] = True
+            kept = [other for other in kept if other is not batch]
+    latent = np.isin(np.arange(widths.size), np.concatenate([batch.places for batch in kept]))
+    wanted = latent[rows] & latent[columns] & ((rows == columns) | ~decoupled[rows])
     return Curvature(kept[::-1], rows[wanted], columns[wanted], values[wanted])
 
 
@@ -86,7 +86,7 @@ def _three_differences(
     later: np.ndarray,
     widths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...] | None]:
-    """A strand's diagonal, what that leaves unexplained, and any single links to `later` values."""
+    """A batch's diagonal, what that leaves unexplained, and any single links to `later` values."""
     count, rng = places.size, np.random.default_rng(0)
     signs = rng.choice([-1.0, 1.0], (2, count))
     # The second is the first times a ramp, so the ratio of the responses names the one partner.
@@ -99,7 +99,7 @@ def _three_differences(
     diagonal = np.mean(responses[::2, places] / probes[::2], axis=0)
     # Relative to the diagonal too, since the widths may come from a poorer fit.
     sizes = np.maximum(np.abs(diagonal) * widths[places], 1 / widths[places])
-    tangle = np.abs(responses[:, places] - diagonal * probes).max(axis=0) / sizes
+    coupling = np.abs(responses[:, places] - diagonal * probes).max(axis=0) / sizes
 
     rows = np.flatnonzero(later)
     responses = responses[:, rows]
@@ -113,10 +113,10 @@ def _three_differences(
     unexplained = np.abs(responses - values * probes[:, partners]).max(axis=0)
     single = unexplained < math.sqrt(_UNEXPLAINED) / count * np.abs(responses[0])
     if (unexplained * widths[rows] > _UNEXPLAINED)[~single].any():
-        return diagonal, tangle, None
-    return diagonal, tangle, (rows[single], places[partners[single]], values[single])
+        return diagonal, coupling, None
+    return diagonal, coupling, (rows[single], places[partners[single]], values[single])
 
 
-def _guess(strand: Strand, diagonal: np.ndarray) -> np.ndarray:
+def _guess(batch: Batch, diagonal: np.ndarray) -> np.ndarray:
     """For effects that the data tie to one another: stay near the form that the user chose."""
-    return np.full(diagonal.size, np.median(diagonal) if strand.form == "centred" else 0.0)
+    return np.full(diagonal.size, np.median(diagonal) if batch.form == "centred" else 0.0)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_dmh.adaptation.curvature import MAX_DENSE
+from pymc_dmh.adaptation.effects.curvature import MAX_DENSE
 from pymc_dmh.kernel.effects import cholesky
 from pymc_dmh.kernel.effects.cholesky import Pattern
 from pymc_dmh.kernel.effects.density import (
+    Batch,
     EffectsDensity,
     Quadratic,
-    Strand,
     prior_entries,
     recentred,
 )
@@ -27,8 +27,8 @@ _SHRINKAGES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.25, 0.5)
 _FREE_WORK = 30_000
 # And for each latent value, which is enough for a few links.
 _LATENT_WORK = 100
-# And one whose small strands are held: this many times as much.
-_HELD_ALLOWANCE = 3
+# And one with a fixed Schur complement: this many times as much.
+_FIXED_SCHUR_ALLOWANCE = 3
 
 
 def symmetric(
@@ -84,7 +84,7 @@ def with_positive_diagonal(fitted: Quadratic, prior: np.ndarray) -> Quadratic:
 
 
 def discounted(fitted: Quadratic, shares: list[np.ndarray]) -> Quadratic:
-    """As if each latent value's data counted for its share, given strand by strand.
+    """As if each latent value's data counted for its share, given batch by batch.
 
     The value's links fall with its curvature, which keeps the ridges that H has.
     """
@@ -95,7 +95,7 @@ def discounted(fitted: Quadratic, shares: list[np.ndarray]) -> Quadratic:
     for share in shares:
         places, start = start + np.flatnonzero(share < 1), start + share.size
         own, links = whole.diagonal()[places], whole[:, places]
-        # Several links to values of large strands would tie those to one another.
+        # Several links to values of large batches would tie those to one another.
         earlier = min(large, start - share.size)
         is_safe = (own != 0) & ((links[:earlier] != 0).sum(axis=0) <= 1)
         weights = np.where(is_safe, (1 - share[share < 1]) / own, 0.0)
@@ -111,32 +111,34 @@ def affordable(
     fitted: Quadratic,
     density: EffectsDensity,
     prior: sparse.csr_array,
-    strands: list[Strand],
+    batches: list[Batch],
     model_work: float,
 ) -> Quadratic:
-    """Exact if that is cheap. Otherwise held, and then with ever more large strands cut loose."""
-    lengths = np.array([strand.places.size for strand in strands])
+    """Exact if that is cheap. Else with a fixed Schur complement, and then with fewer links."""
+    lengths = np.array([batch.places.size for batch in batches])
     budget = _FREE_WORK + model_work + _LATENT_WORK * lengths.sum()
     # Strands of one length stay together, since P may join them.
     totals = [int(lengths[lengths <= length].sum()) for length in lengths]
-    held = max((total for total in totals if total <= MAX_DENSE), default=0)
-    for loose in np.cumsum([0, *lengths[:-1]]):
-        linked = (fitted.columns >= loose) | (fitted.rows == fitted.columns)
+    schur_size = max((total for total in totals if total <= MAX_DENSE), default=0)
+    for decoupled in np.cumsum([0, *lengths[:-1]]):
+        linked = (fitted.columns >= decoupled) | (fitted.rows == fitted.columns)
         trial = _with_entries(fitted, fitted.curvature * linked)
         with contextlib.suppress(TooDense):
-            if work_of(_pattern(trial, density, held)) <= _HELD_ALLOWANCE * budget:
+            if work_of(_pattern(trial, density, schur_size)) <= _FIXED_SCHUR_ALLOWANCE * budget:
                 trial = _made_positive(trial)
                 is_cheap = work_of(_pattern(trial, density, 0)) <= budget
                 return (
-                    trial if is_cheap or held in (0, lengths.sum()) else _held(trial, prior, held)
+                    trial
+                    if is_cheap or schur_size in (0, lengths.sum())
+                    else _with_fixed_schur(trial, prior, schur_size)
                 )
     return _shrunk(fitted, 1.0)
 
 
-def _pattern(fitted: Quadratic, density: EffectsDensity, held: int) -> Pattern:
+def _pattern(fitted: Quadratic, density: EffectsDensity, schur_size: int) -> Pattern:
     rows, columns = prior_entries(density.effects, fitted.latents, density.size)
     entries = np.append(fitted.rows, rows), np.append(fitted.columns, columns)
-    return pattern_of(fitted.latents.size, *entries, held)
+    return pattern_of(fitted.latents.size, *entries, schur_size)
 
 
 def _shrunk(fitted: Quadratic, share: float) -> Quadratic:
@@ -158,17 +160,17 @@ def _made_positive(fitted: Quadratic) -> Quadratic:
     return _shrunk(fitted, 1.0)
 
 
-def _held(fitted: Quadratic, prior: sparse.csr_array, held: int) -> Quadratic:
-    """Eliminate the large strands from the small ones once, at today's θ, and not at each move."""
+def _with_fixed_schur(fitted: Quadratic, prior: sparse.csr_array, schur_size: int) -> Quadratic:
+    """Eliminate the large batches from the small ones once, at today's θ, and not at each move."""
     fitted = recentred(fitted, prior.diagonal() > 0)
-    whole, first = _matrix(fitted), fitted.latents.size - held
+    whole, first = _matrix(fitted), fitted.latents.size - schur_size
     links = whole[:first, first:].toarray()
     solved = splu((whole + prior)[:first, :first].tocsc()).solve(links)
     rest = whole[first:, first:].toarray() - links.T @ solved
-    outside, (rows, columns) = fitted.columns < first, np.tril_indices(held)
+    outside, (rows, columns) = fitted.columns < first, np.tril_indices(schur_size)
     values = np.append(fitted.curvature[outside], rest[rows, columns])
     rows, columns = (
         np.append(fitted.rows[outside], rows + first),
         np.append(fitted.columns[outside], columns + first),
     )
-    return _with_entries(fitted._replace(rows=rows, columns=columns, held=held), values)
+    return _with_entries(fitted._replace(rows=rows, columns=columns, schur_size=schur_size), values)

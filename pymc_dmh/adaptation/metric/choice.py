@@ -3,7 +3,7 @@
 import bisect
 
 from pymc_dmh.adaptation.learner import Learner, Tuning
-from pymc_dmh.adaptation.metric_fit import (
+from pymc_dmh.adaptation.metric.fit import (
     MAX_AUTO_DENSE_SIZE,
     MAX_GROWTH,
     Sample,
@@ -11,7 +11,7 @@ from pymc_dmh.adaptation.metric_fit import (
     fit_variance,
     fit_work,
 )
-from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.kernel.metric import whiten_gradients
 from pymc_dmh.kernel.walker import Walker
 
@@ -26,9 +26,9 @@ class MetricChoice(Learner):
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
         # Nanoseconds that the moves have earned and no fit has spent.
-        self.credit = 0.0
+        self.budget = 0.0
 
-    def start(self, found: Found) -> None:
+    def start(self, found: SearchResult) -> None:
         kind, sample = self.tuning.options.learned_metric, Sample.of(found.points)
         if kind:
             self.tuning.metric = found.metric
@@ -41,13 +41,13 @@ class MetricChoice(Learner):
         kind, size = self.tuning.options.learned_metric, self.tuning.problem.size
         enough = max(2 * _ROWS, 2 * size)
         if kind == "auto" and size <= MAX_AUTO_DENSE_SIZE:
-            return max(_ROWS, self._rows_paid_by(self.credit + self._earned_by(moves), enough))
+            return max(_ROWS, self._rows_paid_by(self.budget + self._earned_by(moves), enough))
         return enough if kind == "dense" else _ROWS
 
     def close_window(self, walker: Walker, draws: int) -> None:
         tuning = self.tuning
-        if not tuning.problem.guessed_share:
-            self.credit += self._earned_by(len(tuning.window.points.x) * tuning.window.stride)
+        if not tuning.problem.surrogate_share:
+            self.budget += self._earned_by(len(tuning.window.points.x) * tuning.window.stride)
             sample = Sample.of(tuning.earlier, tuning.window.points)
             self._fit(sample)
             self._learn_gradients(sample)
@@ -55,10 +55,10 @@ class MetricChoice(Learner):
     def _earned_by(self, moves: int) -> float:
         return _SHARE_OF_WORK * moves * self.tuning.problem.move_work
 
-    def _rows_paid_by(self, credit: float, most: int) -> int:
+    def _rows_paid_by(self, budget: float, most: int) -> int:
         size = self.tuning.problem.size
         rows = range(1, most + 1)
-        return bisect.bisect(rows, credit + _FREE_WORK, key=lambda count: fit_work(count, size))
+        return bisect.bisect(rows, budget + _FREE_WORK, key=lambda count: fit_work(count, size))
 
     def _fit(self, sample: Sample) -> None:
         tuning, count = self.tuning, len(sample.positions)
@@ -68,13 +68,13 @@ class MetricChoice(Learner):
         elif kind != "auto":
             tuning.metric = fit_metric(sample, kind, metric, MAX_GROWTH)
         else:
-            rows = self._rows_paid_by(self.credit, count)
+            rows = self._rows_paid_by(self.budget, count)
             rank = len(metric.cholesky) or metric.gains.size
-            # Too few rows would lose directions that are known. Then the credit is saved up.
+            # Too few rows would lose directions that are known. Then the budget is saved up.
             if rows >= min(count, 2 * rank):
                 work = tuning.problem.move_work
                 tuning.metric = fit_metric(sample, kind, metric, MAX_GROWTH, rows, work)
-                self.credit = max(0.0, self.credit - fit_work(rows, tuning.problem.size))
+                self.budget = max(0.0, self.budget - fit_work(rows, tuning.problem.size))
 
     def _learn_gradients(self, sample: Sample) -> None:
         tuning = self.tuning

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pymc_dmh.adaptation import quadratic_repair as repair
-from pymc_dmh.adaptation.curvature import measure
-from pymc_dmh.kernel.effects.density import EffectsDensity, Quadratic, Strand
+from pymc_dmh.adaptation.effects import quadratic_repair as repair
+from pymc_dmh.adaptation.effects.curvature import measure
+from pymc_dmh.kernel.effects.density import Batch, EffectsDensity, Quadratic
 from pymc_dmh.kernel.walker import Walker
 
 # An effect's likelihood is looked at this many of its own standard deviations to each side.
@@ -38,12 +38,12 @@ class _Likelihood:
 
     def __init__(self, probe: Walker, density: EffectsDensity, position: np.ndarray) -> None:
         effects, self._probe = density.effects, probe
-        self.here, terms = probe.evaluate(position), np.ones(effects.term_count)
+        self.here, entries = probe.evaluate(position), np.ones(effects.precision_count)
         if self.here.is_finite:
-            effects.graphs.terms(position, terms)
-        self.weight = terms[0]
+            effects.graphs.precisions(position, entries)
+        self.weight = entries[0]
         self.prior: sparse.csr_array = repair.symmetric(
-            effects.rows, effects.columns, terms[effects.sources], position.size
+            effects.rows, effects.columns, entries[effects.sources], position.size
         )
         self.gradient = self.here.gradient + self.prior @ position
 
@@ -64,15 +64,15 @@ def _fit(likelihood: _Likelihood, density: EffectsDensity, model_work: float) ->
     # This balances the rounding of the position against the change of the curvature.
     farthest = np.max(np.maximum(np.abs(here.x), np.abs(here.extras[:size])) / widths)
     step = min(math.sqrt(density.effects.rounding * (100 + farthest)), 0.1)
-    strands, rows, columns, values = measure(
-        lambda vector: likelihood.fall(step * vector) / step, density.effects.strands, widths
+    batches, rows, columns, values = measure(
+        lambda vector: likelihood.fall(step * vector) / step, density.effects.batches, widths
     )
     if not np.isfinite(values).all():
         return None
 
     diagonal = np.bincount(rows, values * (rows == columns), size)
-    shares = [_share_kept(likelihood, strand, diagonal) for strand in strands]
-    latents = np.concatenate([strand.places for strand in strands])
+    shares = [_share_kept(likelihood, batch, diagonal) for batch in batches]
+    latents = np.concatenate([batch.places for batch in batches])
     order = np.empty(size, dtype=np.int64)
     order[latents] = np.arange(latents.size)
     pairs = order[rows], order[columns]
@@ -82,24 +82,24 @@ def _fit(likelihood: _Likelihood, density: EffectsDensity, model_work: float) ->
     fitted, own = Quadratic(latents, here.x[latents], slope, *entries), prior.diagonal()
     fitted = repair.discounted(repair.denoised(fitted, own, step), shares)
     fitted = repair.with_positive_diagonal(repair.denoised(fitted, own, step), own)
-    return repair.affordable(fitted, density, prior, strands, model_work)
+    return repair.affordable(fitted, density, prior, batches, model_work)
 
 
-def _share_kept(likelihood: _Likelihood, strand: Strand, diagonal: np.ndarray) -> np.ndarray:
+def _share_kept(likelihood: _Likelihood, batch: Batch, diagonal: np.ndarray) -> np.ndarray:
     """Of each effect's curvature.
 
     A group with no successes bounds its effect on one side only. On the other, the effect spreads
     with the scale as if it had no data, so it is better off nearly non-centred.
     """
-    own = diagonal[strand.places]
-    if strand.form == "fixed":
+    own = diagonal[batch.places]
+    if batch.form == "fixed":
         return np.ones(own.size)
     reach = np.where(own > 0, _REACH * np.abs(own) ** -0.5, 0)
-    shift = np.bincount(strand.places, reach, diagonal.size)
-    falls = np.fmin(likelihood.fall(shift), -likelihood.fall(-shift))[strand.places]
+    shift = np.bincount(batch.places, reach, diagonal.size)
+    falls = np.fmin(likelihood.fall(shift), -likelihood.fall(-shift))[batch.places]
     shares = falls / (reach * own * _FLAT)
     shares = np.where(shares < 1, np.maximum(shares, 0) ** _POWER, own > 0)
     for far in (shift * _FAR / _REACH, -shift * _FAR / _REACH) if own.size <= _FEW_GROUPS else ():
         resistance = (likelihood.fall(far) - likelihood.gradient) * far
-        shares[resistance[strand.places] < 1] = 0.0
+        shares[resistance[batch.places] < 1] = 0.0
     return shares

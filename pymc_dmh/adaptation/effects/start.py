@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_dmh.adaptation.quadratic_fit import fit_quadratic
+from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
 from pymc_dmh.adaptation.start.climb import climb, local_variance
-from pymc_dmh.kernel.effects.bend import NO_BENDS
 from pymc_dmh.kernel.effects.density import EffectsDensity, Fit
+from pymc_dmh.kernel.effects.warp import NO_WARPS
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.walker import Walker
 
@@ -16,13 +16,13 @@ _ITERATIONS = 8
 _SLACK = 2.0
 
 
-def settle(
+def approach_mode(
     walker: Walker, density: EffectsDensity, model_work: float, stays_near: bool = False
 ) -> None:
-    """First with the scales held: a quadratic fitted far from the data would mislead them."""
+    """First with the scales fixed: a quadratic fitted far from the data would mislead them."""
     latent = np.zeros(walker.size)
-    for strand in density.effects.strands:
-        latent[strand.places] = 1.0
+    for batch in density.effects.batches:
+        latent[batch.places] = 1.0
     gain = np.inf
     for free in (latent, np.ones(walker.size)):
         for _ in range(_MAX_ROUNDS):
@@ -30,7 +30,7 @@ def settle(
             if gain > _SLACK:
                 position = density.reported(walker.point).position
                 quadratic = fit_quadratic(walker, density, position, model_work)
-                density.adopt(Fit(quadratic, NO_BENDS), walker)
+                density.adopt(Fit(quadratic, NO_WARPS), walker)
             before = walker.logp
             variance = local_variance(walker, free) if stays_near else 1.0
             climb(walker, diagonal_metric(variance * free), _SLACK, _ITERATIONS)

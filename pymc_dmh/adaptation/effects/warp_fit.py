@@ -1,4 +1,4 @@
-"""Chooses the bend under which each scale looks most normal.
+"""Chooses the warp under which each scale looks most normal.
 
 The gradient of a normal is a straight line. That shows a skew from the bulk alone, where the draws
 would have to visit the long tail.
@@ -6,7 +6,7 @@ would have to visit the long tail.
 
 import numpy as np
 
-from pymc_dmh.kernel.effects.bend import Bends, hyperbola, inverse_hyperbola
+from pymc_dmh.kernel.effects.warp import Warps, hyperbola, inverse_hyperbola
 from pymc_dmh.kernel.walker import Point
 
 # More scales than this are local ones, as in a horseshoe, and each matters little.
@@ -19,31 +19,31 @@ _LEAST_GAIN = 0.005
 _MAX_ROWS = 200
 
 
-def fit_bends(points: Point, old: Bends, places: np.ndarray) -> Bends:
+def fit_warps(points: Point, old: Warps, places: np.ndarray) -> Warps:
     """From points in the coordinates that `old` gives."""
     found = []
     rows = slice(None, None, -(-len(points.x) // _MAX_ROWS))
     for place in places if places.size <= _MAX_SCALES else ():
-        draws, slopes = _unbent(points.x[rows, place], points.gradient[rows, place], old, place)
+        draws, slopes = _unwarped(points.x[rows, place], points.gradient[rows, place], old, place)
         middle, width, skews = np.median(draws), draws.std(), _SKEWS[:, None, None]
         t = inverse_hyperbola((draws - middle) / width - _KNOTS[:, None], skews)
         _, steepness, of_jacobian = hyperbola(t, skews)
-        bent_slopes = slopes * steepness + of_jacobian / width
-        gains = _straightness(t, bent_slopes) - _straightness(draws, slopes)
+        warped_slopes = slopes * steepness + of_jacobian / width
+        gains = _straightness(t, warped_slopes) - _straightness(draws, slopes)
         skew, knot = np.unravel_index(np.argmax(gains), gains.shape)
         if gains[skew, knot] > _LEAST_GAIN:
             found.append((place, middle + width * _KNOTS[knot], width, _SKEWS[skew]))
     chosen, *rest = np.array(found).reshape(-1, 4).T.copy()
-    return Bends(chosen.astype(np.int64), *rest)
+    return Warps(chosen.astype(np.int64), *rest)
 
 
-def _unbent(
-    y: np.ndarray, slopes: np.ndarray, bends: Bends, place: int
+def _unwarped(
+    y: np.ndarray, slopes: np.ndarray, warps: Warps, place: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """θ, and the slopes of logp in it."""
-    if place not in bends.places:
+    if place not in warps.places:
         return y, slopes
-    _, knot, width, skew = (part[bends.places == place] for part in bends)
+    _, knot, width, skew = (part[warps.places == place] for part in warps)
     shift, steepness, of_jacobian = hyperbola((y - knot) / width, skew)
     return y + width * shift, (slopes - of_jacobian / width) / steepness
 

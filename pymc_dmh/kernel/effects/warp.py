@@ -14,7 +14,7 @@ import numpy as np
 from pymc_dmh.base.jit import jit, jitable
 
 
-class Bends(NamedTuple):
+class Warps(NamedTuple):
     # In the flat vector.
     places: np.ndarray
     knots: np.ndarray
@@ -22,7 +22,7 @@ class Bends(NamedTuple):
     skews: np.ndarray
 
 
-NO_BENDS = Bends(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
+NO_WARPS = Warps(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
 
 
 @jitable
@@ -41,35 +41,35 @@ def inverse_hyperbola(standard: Any, skew: Any) -> Any:
 
 
 @jitable
-def _at(bends: Bends, k: int, y: float) -> tuple[Any, Any, Any]:
-    return hyperbola((y - bends.knots[k]) / bends.widths[k], bends.skews[k])
+def _at(warps: Warps, k: int, y: float) -> tuple[Any, Any, Any]:
+    return hyperbola((y - warps.knots[k]) / warps.widths[k], warps.skews[k])
 
 
 @jit
-def forward(bends: Bends, vector: np.ndarray) -> float:
+def forward(warps: Warps, vector: np.ndarray) -> float:
     """Replace y by θ in a flat vector. Returns log|J|."""
     log_jacobian = 0.0
-    for k, place in enumerate(bends.places):
-        shift, slope, _ = _at(bends, k, vector[place])
-        vector[place] += bends.widths[k] * shift
+    for k, place in enumerate(warps.places):
+        shift, slope, _ = _at(warps, k, vector[place])
+        vector[place] += warps.widths[k] * shift
         log_jacobian += math.log(slope)
     return log_jacobian
 
 
 @jit
-def inverse(bends: Bends, vector: np.ndarray) -> float:
+def inverse(warps: Warps, vector: np.ndarray) -> float:
     """Replace θ by y in a flat vector. Returns log|J|."""
     log_jacobian = 0.0
-    for k, place in enumerate(bends.places):
-        t = inverse_hyperbola((vector[place] - bends.knots[k]) / bends.widths[k], bends.skews[k])
-        vector[place] = bends.knots[k] + bends.widths[k] * t
-        log_jacobian += math.log(hyperbola(t, bends.skews[k])[1])
+    for k, place in enumerate(warps.places):
+        t = inverse_hyperbola((vector[place] - warps.knots[k]) / warps.widths[k], warps.skews[k])
+        vector[place] = warps.knots[k] + warps.widths[k] * t
+        log_jacobian += math.log(hyperbola(t, warps.skews[k])[1])
     return log_jacobian
 
 
 @jit
-def backward(bends: Bends, y: np.ndarray, gradient: np.ndarray) -> None:
+def backward(warps: Warps, y: np.ndarray, gradient: np.ndarray) -> None:
     """Replace the gradient of logp in θ by that of logp + log|J| in y."""
-    for k, place in enumerate(bends.places):
-        _, slope, of_jacobian = _at(bends, k, y[place])
-        gradient[place] = gradient[place] * slope + of_jacobian / bends.widths[k]
+    for k, place in enumerate(warps.places):
+        _, slope, of_jacobian = _at(warps, k, y[place])
+        gradient[place] = gradient[place] * slope + of_jacobian / warps.widths[k]

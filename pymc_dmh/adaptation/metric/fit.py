@@ -121,7 +121,7 @@ def fit_metric(
 
 
 def fit_variance(sample: Sample, metric: Metric, previous: float, max_growth: float) -> float:
-    """The best multiple of a metric that is held fixed."""
+    """The best multiple of a metric that is fixed."""
     x, gradient = sample.centred()
     spread = np.mean(whiten_positions(metric, x) ** 2)
     variance = _balance(spread, np.mean(whiten_gradients(metric, gradient) ** 2), max_growth)

@@ -1,9 +1,9 @@
-"""Notices a chain that has found far higher ground than it was tuned on."""
+"""Restarts tuning if the chain finds a far higher mode than it was tuned on."""
 
 import math
 
 from pymc_dmh.adaptation.learner import Learner, Tuning
-from pymc_dmh.adaptation.start.search import Found
+from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.kernel.walker import Walker
 
 # A Gaussian's logp has the standard deviation √(d/2). This is three of those above the highest
@@ -13,26 +13,26 @@ _MARGIN = 10.0
 _MAX_RESTARTS = 4
 
 
-class Ground(Learner):
+class Restart(Learner):
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
-        self.summit = math.inf
+        self.highest_logp = math.inf
         self.restarts = 0
 
-    def start(self, found: Found) -> None:
+    def start(self, found: SearchResult) -> None:
         self._rise_to(found.points.logp.max())
 
     def _rise_to(self, logp: float) -> None:
         # Other steps change logp too, by amounts that say nothing of this one.
         usable = not self.tuning.problem.posterior.conditional and math.isfinite(logp)
-        self.summit = float(logp) if usable else math.inf
+        self.highest_logp = float(logp) if usable else math.inf
 
     def close_window(self, walker: Walker, draws: int) -> None:
         self._rise_to(self.tuning.window.points.logp.max(initial=walker.logp))
 
-    def has_lost_its_way(self, walker: Walker) -> bool:
+    def needs_restart(self, walker: Walker) -> bool:
         margin = _MARGIN + 3 * math.sqrt(walker.size / 2)
-        if self.restarts == _MAX_RESTARTS or walker.logp <= self.summit + margin:
+        if self.restarts == _MAX_RESTARTS or walker.logp <= self.highest_logp + margin:
             return False
         self.restarts += 1
         return True

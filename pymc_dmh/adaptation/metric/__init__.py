@@ -1,0 +1,1 @@
+"""Fits the metric, and chooses how fine a fit is worth its cost."""
