@@ -64,7 +64,9 @@ class Reference:
     def _slopes(self) -> list[Any]:
         logp = pt.add(*(term.sum() for term in self._stabilised()))
         slopes = pytensor.grad(logp, self._continuous, disconnected_inputs="ignore")
-        return _rewritten(slopes, "lower_xtensor", "canonicalize", "stabilize")
+        # Asking PyTensor 2 for a rewrite that is not yet imported would break its import.
+        lowering = ["lower_xtensor"] if self._has_dims else []
+        return _rewritten(slopes, *lowering, "canonicalize", "stabilize")
 
     def _run(self, graph: Callable[[], list[Any]], point: Point) -> list[Any] | None:
         arguments = [np.asarray(point[v.name], dtype=v.dtype) for v in self._variables]

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import textwrap
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -76,6 +77,7 @@ def _plain(request: Request) -> Target:
 
 
 def _in_place_of_shortcuts(plain: Target, reason: str) -> Target:
+    reason = textwrap.shorten(reason, 200)
     _log.warning(
         f"DirectionalMetropolis: its faster form of this model {reason}, so it uses PyTensor's "
         "own graph. The draws are right, but may come more slowly. Please report this."

@@ -95,7 +95,7 @@ def test_a_rate_that_a_discrete_variable_switches_off():
 
 
 def test_a_rate_that_is_zero_over_a_region_or_underflows(uncompiled):
-    for define in (lambda: pt.maximum(pm.Normal("a"), 0), lambda: pm.Gamma("a", 0.001, 1) * 2):
+    for define in (lambda: pt.maximum(pm.Normal("a"), 0), lambda: exp(pm.Normal("a")) * 2):
         with pm.Model():
             pm.Poisson("y", define() * np.ones(3), observed=[0, 0, 0])
             point = DirectionalMetropolis(**uncompiled)._sampler.target.evaluate(np.array([-800.0]))
