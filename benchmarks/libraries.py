@@ -133,7 +133,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("library", choices=list(LIBRARIES))
     name = parser.parse_args().library
-    measure.require_nutpie()
     contexts = {"DMH": pymc_dmh.as_default, "NUTS": contextlib.nullcontext}
     (ours, our_seconds), (theirs, their_seconds) = (
         timed(LIBRARIES[name], context) for context in contexts.values()
