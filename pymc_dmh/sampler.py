@@ -66,7 +66,7 @@ class Sampler:
         settings = options.gradient, self.compile_kwargs, options.changes_variables
         target = build_target(Request(self.model, self.variables, start, *settings))
         self._usual_start = target.layout.ravel(start)
-        # The second, if any, serves a restored chain that has no change of variables.
+        # Any more serve restored chains that were tuned in other coordinates.
         self._targets = [target]
         self._use(target)
 
@@ -145,18 +145,29 @@ class Sampler:
         # Before each chain PyMC restores the state that it found, which may predate a resizing.
         if state.size_of(values) != self.layout.size:
             return
-        if self.target.has_effects and not state.has_effects(values):
-            # Its metric and kernel are for PyMC's coordinates.
-            if not self._targets[1:]:
-                request = self.target.request._replace(reparameterize=False)
-                self._targets.append(build_target(request))
-            self.target = self._targets[1]
+        if self.target.has_effects:
+            # Its metric and kernel are for the coordinates that it was tuned in.
+            is_old = bool(values.get("effects.as_in_0_2"))
+            self.target = self._target_for(
+                reparameterize=state.has_effects(values), as_in_0_2=is_old
+            )
         chain = self.new_chain()
         if state.differs_only_in_form(chain, values, self.options):
             self.report(_OTHER_COORDINATES)
         else:
             state.restore(chain, values)
             self._chain = chain
+
+    def _target_for(self, reparameterize: bool, as_in_0_2: bool) -> Target:
+        for target in self._targets:
+            if (target.request.reparameterize, target.request.as_in_0_2) == (
+                reparameterize,
+                as_in_0_2,
+            ):
+                return target
+        request = self.target.request._replace(reparameterize=reparameterize, as_in_0_2=as_in_0_2)
+        self._targets.append(target := build_target(request))
+        return target
 
     def check(self, saved: Any) -> state.Values:
         """The chain of a `sampling_state` in today's format, if it is for these variables."""

@@ -106,6 +106,10 @@ _EFFECTS = {
     "effects.columns": "effects.fit.quadratic.columns",
     "effects.curvature": "effects.fit.quadratic.curvature",
     "effects.held": "effects.fit.quadratic.schur_size",
+    "effects.unweighted": "effects.fit.quadratic.unweighted",
+    "effects.rotation.places": "effects.fit.quadratic.rotation.places",
+    "effects.rotation.basis": "effects.fit.quadratic.rotation.basis",
+    "effects.as_in_0_2": "effects.effects.as_in_0_2",
     "effects.bends.places": "effects.fit.warps.places",
     "effects.bends.knots": "effects.fit.warps.knots",
     "effects.bends.widths": "effects.fit.warps.widths",
@@ -139,8 +143,10 @@ def _from_format_1(old: Values) -> Values:
 
 
 def _from_format_2(old: Values) -> Values:
-    """Format 3 adds the count of draws, which says when the next is audited."""
-    return old | {"draws": 0}
+    """Format 3 adds the count of draws, and has more kinds of effects to tell its own from."""
+    effects: Values = {"effects.unweighted": np.empty((0, 0)), "effects.as_in_0_2": True}
+    effects |= {"effects.rotation.places": np.empty(0, int), "effects.rotation.basis": np.empty(0)}
+    return old | {"draws": 0} | (effects if has_effects(old) else {})
 
 
 _MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

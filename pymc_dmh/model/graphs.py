@@ -24,7 +24,7 @@ from pytensor.tensor.subtensor import Subtensor
 from pymc_dmh.kernel.glm.family import Unsupported
 
 # Scalar Ops that are constant over whole regions.
-_PIECEWISE = (
+PIECEWISE = (
     *("Switch", "Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"),
     *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"),
 )
@@ -63,7 +63,7 @@ class ModelGraph:
         found = ancestors([variable], blockers=self.in_values.values())
         blockers = set(self.in_values.values())
         return not any(
-            not _is_real(v) or (v not in blockers and operation(v) in _PIECEWISE)
+            not _is_real(v) or (v not in blockers and operation(v) in PIECEWISE)
             for v in found
             if self.sources(v) and not _is_shape(v)
         )
@@ -179,7 +179,22 @@ def operation(variable: Any) -> str | None:
         return "gather"
     if isinstance(op.core_op if isinstance(op, Blockwise) else op, Dot):
         return "dot" if all(is_dense(v) and v.ndim == 2 for v in variable.owner.inputs) else None
-    return "sum" if type(op).__name__ == "Sum" else None
+    if "IncSubtensor" in type(op).__name__:
+        return "set" if getattr(op, "set_instead_of_inc", False) else "increment"
+    if type(op).__name__ == "CumOp":
+        return "cumsum" if getattr(op, "mode", None) == "add" else None
+    return {"Sum": "sum", "Join": "join", "MakeVector": "join", "Alloc": "repeat"}.get(
+        type(op).__name__
+    )
+
+
+def moved_inputs(node: Any) -> list[Any]:
+    """The inputs whose entries an Op only moves. Any others say where to."""
+    if (kind := operation(node.outputs[0])) == "join":
+        # PyTensor 2's Join takes its axis first.
+        takes_axis = type(node.op).__name__ == "Join" and node.inputs[0].ndim == 0
+        return node.inputs[takes_axis:]
+    return node.inputs[: 2 if kind in ("set", "increment") else 1]
 
 
 def unwrapped(variable: Any) -> Any:
@@ -223,6 +238,10 @@ class Values:
     def applied(self, node: Any, array: np.ndarray) -> np.ndarray:
         """The result of a node that only moves entries, with `array` for its first input."""
         return _run(node, [array, *(self[v] for v in node.inputs[1:])])[0]
+
+    def with_inputs(self, node: Any, arrays: dict[Any, np.ndarray]) -> np.ndarray:
+        """The same, with `arrays` for some of its inputs."""
+        return _run(node, [arrays[v] if v in arrays else self[v] for v in node.inputs])[0]
 
 
 def _run(node: Any, inputs: list[Any]) -> list[Any]:

@@ -81,6 +81,12 @@ def _operation(node: Any) -> Operation:
         function, dtype = _ELEMENTWISE.get(type(op.scalar_op).__name__), node.outputs[0].dtype
         if function is not None:
             return lambda *inputs: [np.asarray(function(*[np.asarray(x, dtype) for x in inputs]))]
+        name, arity, results = getattr(op.scalar_op, "nfunc_spec", None) or ("", 0, 0)
+        is_real = all(v.dtype in ("float64", "bool") for v in (*node.inputs, *node.outputs))
+        if is_real and (arity, results) == (len(node.inputs), 1) and "." not in name:
+            # The Op's own `perform` calls the same function, with checks that take far longer.
+            function = getattr(np, name)
+            return lambda *inputs: [np.asarray(function(*inputs), dtype)]
     op.prepare_node(node, None, None, "py")
 
     def perform(*inputs: Any) -> list[Any]:

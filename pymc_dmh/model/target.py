@@ -10,13 +10,14 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
 from pymc_dmh.kernel.addresses import Pointer
-from pymc_dmh.kernel.effects.density import Effects
+from pymc_dmh.kernel.effects.density import Effects, Predictor
 from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.model.bounds import check_indices
 from pymc_dmh.model.compiled import Compiled, compile_lock, uses_numba
 from pymc_dmh.model.data import DataWatch, data_behind
+from pymc_dmh.model.effects.design import Design
 from pymc_dmh.model.effects.finding import find_effects
 from pymc_dmh.model.effects.rewriting import Deviations
 from pymc_dmh.model.flat import FlatInputs
@@ -40,12 +41,15 @@ class Request(NamedTuple):
     compile_kwargs: dict[str, Any]
     reparameterize: bool
     replace_likelihoods: bool = True
+    # Find only the effects that release did, for a chain that it stored.
+    as_in_0_2: bool = False
 
 
 class _Graph(NamedTuple):
     logp: Any
     gradient: Gradient
     extras: list[Any]
+    design: Design | None
 
 
 class Target:
@@ -79,18 +83,20 @@ class Target:
             self._prior = self._deviations and self._deviations.compile(
                 self._inputs, request.compile_kwargs
             )
-        self._compiled = self._forms[bool(self.likelihoods)]
+        self._compiled, self._design = self._forms[bool(self.likelihoods)]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         self._data = data_behind([*self._terms.values(), *model.basic_RVs, *observed])
         self._watch_data()
 
     def _recognise(self) -> _Graph:
-        model, variables, start, gradient, compile_kwargs, reparameterize, replaces = self.request
+        model, variables, start, gradient, compile_kwargs, reparameterize, replaces, old = (
+            self.request
+        )
         replaces = replaces and gradient == "auto" and uses_numba(compile_kwargs)
         found: Any = ModelGraph(model) if replaces or reparameterize else None
         self._graph = found
         self.likelihoods = find_likelihoods(self._graph, self._values()) if replaces else []
-        self.findings = find_effects(self._graph, variables, start) if reparameterize else None
+        self.findings = find_effects(self._graph, variables, start, old) if reparameterize else None
         self._deviations = None
         if self.findings and self.findings.blocks:
             self._deviations = Deviations(self.findings, variables, self.layout)
@@ -103,27 +109,36 @@ class Target:
 
     def _differentiate(self, fused: bool) -> _Graph:
         model, likelihoods = self.request.model, self.likelihoods if fused else []
-        terms: dict[Any, Any] = self._terms | {
-            likelihood.rv: likelihood.logp for likelihood in likelihoods
+        by_rv = self._terms | {likelihood.rv: likelihood.logp for likelihood in likelihoods}
+        terms = {
+            model.rvs_to_values[rv] if rv in model.free_RVs else rv: t for rv, t in by_rv.items()
         }
-        for value, term in self._deviations.priors.items() if self._deviations else ():
-            terms[model.values_to_rvs[value]] = term
+        deviations = self._deviations
+        priors, firsts, rest = (
+            deviations.split(terms) if deviations else ([], [], [*terms.values()])
+        )
         # A copy, since the rewrites work in place and the reference must stay as it is.
-        logp = clone_replace(pt.add(*(term.sum() for term in terms.values())))
+        logp = clone_replace(pt.add(*(term.sum() for term in (*priors, *firsts, *rest))))
         if likelihoods:
             logp = with_priors_as_data(self._graph, logp)
-        outputs = self._deviations.rewritten(logp) if self._deviations else [logp]
+        outputs, design = [logp], None
+        if deviations:
+            logp, position, *parts = deviations.rewritten(logp, [*firsts, *rest])
+            outputs = clone_replace([logp, position])
+            design = Design(parts, len(firsts), deviations, self.layout)
         logp, *extras = rewrite_pregrad(outputs)
         gradient = differentiate(logp, self._moved, self.layout, self.request.gradient)
-        return _Graph(logp, gradient, extras)
+        return _Graph(logp, gradient, extras, design)
 
     @property
     def _moved(self) -> Sequence[Any]:
         return self._deviations.variables if self._deviations else self.request.variables
 
-    def _compile(self, graph: _Graph) -> Compiled:
+    def _compile(self, graph: _Graph) -> tuple[Compiled, Design | None]:
         outputs = self._inputs.of(graph.logp, [graph.gradient.slopes, *graph.extras], self._moved)
-        return Compiled(outputs, self.request.compile_kwargs)
+        if graph.design is not None:
+            graph.design.prepare()
+        return Compiled(outputs, self.request.compile_kwargs), graph.design
 
     def take_differences(self, broken: np.ndarray) -> None:
         """In these coordinates, as well as in those that PyTensor has no gradient for."""
@@ -187,7 +202,7 @@ class Target:
         if fused not in self._forms:
             with compile_lock, self.request.model:
                 self._forms[fused] = self._compile(self._differentiate(fused))
-        self._compiled = self._forms[fused]
+        self._compiled, self._design = self._forms[fused]
 
     @property
     def _functions(self) -> list[Compiled]:
@@ -209,7 +224,13 @@ class Target:
 
     @property
     def _effects(self) -> Effects | None:
-        return self._prior.around(self) if self._prior else None
+        prior = self._prior
+        return prior.around(self, self._predictors, self.request.as_in_0_2) if prior else None
+
+    def _predictors(self, position: np.ndarray) -> list[Predictor] | None:
+        sweeps: Any = {likelihood.table: likelihood.sweep for likelihood in self.likelihoods}
+        others = {name: shared.container.storage[0] for name, shared in self.others.items()}
+        return self._design.predictors(position, others, sweeps) if self._design else None
 
     @property
     def posterior(self) -> Posterior:

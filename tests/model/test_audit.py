@@ -13,7 +13,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.chain import chain
 from pymc_dmh.kernel.effects import density
 from pymc_dmh.model import target
-from pymc_dmh.model.effects import block, rewriting
+from pymc_dmh.model.effects import block, rewriting, series
 from pymc_dmh.model.glm import likelihood, links, op, predictor
 from pymc_dmh.model.reference import Reference
 from tests.support.montecarlo import assert_follows
@@ -28,7 +28,7 @@ X, GROUP, COUNTS = _rng.integers(2, size=60), np.arange(60) % 4, _rng.poisson(3,
 def counts_model():
     with pm.Model() as model:
         centred = pm.Normal("u", pm.Normal("a", 0, 1.23456), pm.HalfNormal("s"), shape=4)
-        eta = (centred + pm.HalfNormal("t") * pm.Normal("z", shape=4))[GROUP]
+        eta = (centred + pm.HalfNormal("t") * pm.Normal("z", shape=4).cumsum())[GROUP]
         rate = pm.math.exp(eta + pm.Normal("b") * pm.Data("x", X * 1.0)) * (1.0 + X)
         pm.Poisson("y", rate, observed=COUNTS)
     return model
@@ -63,8 +63,13 @@ FAULTS = {
     "predictor": (altered(predictor, "_scaled", lambda t: t._replace(weight=-t.weight)), "logp"),
     "priors as data": (altered(target, "with_priors_as_data", shifted_data), "logp"),
     "gradient": (altered(op.GlmLogp, PULLBACK, lambda g: [1.1 * g[0], g[1]]), "gradient"),
-    "deviations": (altered(block.Block, "deviation", lambda u: 1.1 * u), "logp"),
-    "jacobian": (altered(block.Block, "log_jacobian", lambda j: 0.9 * j), "Jacobian"),
+    "deviations": (altered(block.Independent, "deviation", lambda u: 1.1 * u), "logp"),
+    "jacobian": (altered(block.Independent, "log_jacobian", lambda j: 0.9 * j), "Jacobian"),
+    "prior in u": (
+        altered(block.Independent, "log_prior", lambda p: p if p is None else 1.1 * p),
+        "logp",
+    ),
+    "levels": (altered(series, "summed", lambda levels: levels[::-1]), "logp"),
     "finding effects": (altered(target, "find_effects", failing), "planted"),
     "finding likelihoods": (altered(target, "find_likelihoods", failing), "planted"),
     "compiling effects": (altered(rewriting.Deviations, "compile", failing), "planted"),
@@ -74,7 +79,7 @@ FAULTS = {
 def test_the_model_of_these_tests_takes_every_shortcut(uncompiled):
     step = DirectionalMetropolis(model=counts_model(), **uncompiled)
     assert is_fused(step)
-    assert blocks_of(step) == {"u": "centred", "z": "non-centred"}
+    assert blocks_of(step) == {"u": "centred", "z": "non-centred random walk"}
 
 
 @pytest.mark.parametrize("name", FAULTS)

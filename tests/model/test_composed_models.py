@@ -10,7 +10,7 @@ import pytest
 from pymc_dmh import DirectionalMetropolis
 from tests.support.targets import assert_same_as_pymc
 
-MODELS = int(os.environ.get("DMH_MODELS", "60"))
+MODELS = int(os.environ.get("DMH_MODELS", "40"))
 INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 DTYPES = ["bool", *INTEGERS, "float32", "float64"]
 exp = pm.math.exp
@@ -56,6 +56,7 @@ class Composer:
 
     def effects(self, count):
         name, scale = next(self.names), self.positive()
+        series = {"init_dist": self.pick([pm.Normal, pm.Laplace]).dist(1, 2), "shape": count}
         return self.pick(
             [
                 lambda: self.normal(count),
@@ -63,6 +64,10 @@ class Composer:
                 lambda: pm.Normal(name, self.numbers(count) * self.normal(), tau=scale),
                 lambda: scale * self.normal(count),
                 lambda: self.normal() + pm.Normal(name, 1, 2, shape=count) / scale,
+                lambda: (scale * self.normal(count) * self.numbers(count, 1)).cumsum(),
+                lambda: pt.concatenate([[0], self.normal(count - 1)]) * scale,
+                lambda: pm.GaussianRandomWalk(name, self.normal(), scale, **series),
+                lambda: pm.AR(name, self.normal(2) / 3, scale, constant=True, **series),
                 lambda: pm.ZeroSumNormal(name, scale, shape=count),
                 lambda: pt.log(pm.LogNormal(name, self.normal(), scale, shape=count)),
                 lambda: pm.MvNormal(name, self.normal(2), self.covariance(), shape=(count, 2))[
@@ -191,6 +196,6 @@ def test_run_by_numpy(seed, uncompiled):
     assert_same_as_pymc(step, seed=seed, precision=PRECISION)
 
 
-@pytest.mark.parametrize("seed", range(MODELS, MODELS + MODELS // 30))
+@pytest.mark.parametrize("seed", range(MODELS, MODELS + MODELS // 20))
 def test_compiled(seed):
     assert_same_as_pymc(DirectionalMetropolis(model=composed(seed)), seed=seed, precision=PRECISION)

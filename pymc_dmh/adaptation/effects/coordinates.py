@@ -8,7 +8,7 @@ from pymc_dmh.adaptation.learner import Learner
 from pymc_dmh.kernel.effects.density import Fit
 from pymc_dmh.kernel.walker import Walker
 
-# Every other window. A fit takes up to a hundred evaluations, and soon stops changing.
+# Every other window. A fit takes milliseconds, and soon stops changing.
 _QUADRATIC_DRAWS = (10, 40, 160, 640)
 # A warp takes none, so it also learns from the last window of a short tuning.
 _WARP_DRAWS = (40, 160, 320, 640)
@@ -23,8 +23,8 @@ class Coordinates(Learner):
             return
         old, point = density.fit, walker.point
         if draws in _QUADRATIC_DRAWS:
-            middle = density.reported(tuning.window.points).position.mean(axis=0)
-            quadratic = fit_quadratic(walker, density, middle, tuning.problem.posterior.work)
+            positions = density.reported(tuning.window.points).position
+            quadratic = fit_quadratic(walker, density, positions, tuning.problem.posterior.work)
             density.adopt(Fit(quadratic, old.warps), walker)
             if np.abs(walker.x - point.x).max() < _NEGLIGIBLE:
                 density.fit, walker.point = old, point

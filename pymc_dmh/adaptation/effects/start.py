@@ -29,7 +29,7 @@ def approach_mode(
             # The quadratic is still good if the last climb hardly moved.
             if gain > _SLACK:
                 position = density.reported(walker.point).position
-                quadratic = fit_quadratic(walker, density, position, model_work)
+                quadratic = fit_quadratic(walker, density, position[None], model_work)
                 density.adopt(Fit(quadratic, NO_WARPS), walker)
             before = walker.logp
             variance = local_variance(walker, free) if stays_near else 1.0

@@ -17,13 +17,15 @@ _KNOTS = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])
 # The gain in correlation between the position and its gradient that is worth having.
 _LEAST_GAIN = 0.005
 _MAX_ROWS = 200
+# Warping one of two scales that are more correlated than this would curve their ridge.
+_MAX_CORRELATION = 0.7
 
 
 def fit_warps(points: Point, old: Warps, places: np.ndarray) -> Warps:
     """From points in the coordinates that `old` gives."""
     found = []
     rows = slice(None, None, -(-len(points.x) // _MAX_ROWS))
-    for place in places if places.size <= _MAX_SCALES else ():
+    for place in _uncorrelated(points.x, places) if 0 < places.size <= _MAX_SCALES else ():
         draws, slopes = _unwarped(points.x[rows, place], points.gradient[rows, place], old, place)
         middle, width, skews = np.median(draws), draws.std(), _SKEWS[:, None, None]
         t = inverse_hyperbola((draws - middle) / width - _KNOTS[:, None], skews)
@@ -35,6 +37,11 @@ def fit_warps(points: Point, old: Warps, places: np.ndarray) -> Warps:
             found.append((place, middle + width * _KNOTS[knot], width, _SKEWS[skew]))
     chosen, *rest = np.array(found).reshape(-1, 4).T.copy()
     return Warps(chosen.astype(np.int64), *rest)
+
+
+def _uncorrelated(positions: np.ndarray, places: np.ndarray) -> np.ndarray:
+    correlations = np.corrcoef(positions[:, places].T) - np.eye(places.size)
+    return places[np.abs(correlations).max(axis=0) <= _MAX_CORRELATION]
 
 
 def _unwarped(

@@ -48,7 +48,7 @@ class _Bookmark:
 def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
     given, size = _Bookmark(walker, problem), walker.size
     if not problem.start_is_given:
-        jitter(walker, 1.0)
+        jitter(walker, 1.0, avoids_walls=problem.effects is not None)
     best = search(walker, problem, stays_near=problem.start_is_given)
     known, reached = [best], _Bookmark(walker, problem)
     margin = _MARGIN + _MARGIN_PER_PARAMETER * size
@@ -63,7 +63,7 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
         draw = problem.posterior.prior_draw if is_multimodal else None
         if not (draw and move_to(walker, draw(int(walker.rng.integers(2**30))))):
             # The second start is all but the given one, and the others are as PyMC's for NUTS.
-            jitter(walker, 0.1 if tried == 1 else 1.0)
+            jitter(walker, 0.1 if tried == 1 else 1.0, avoids_walls=problem.effects is not None)
         rise = _climb(walker, problem, best, _SLACK if is_multimodal else None)
         tried, disagrees = tried + 1, False
         if rise < -_HOPELESS * (1 + size / 10):

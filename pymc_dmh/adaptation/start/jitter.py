@@ -12,14 +12,20 @@ _WIDTHS = 2.0 ** np.arange(-1, 7)
 _TRIALS_PER_WIDTH = 40
 # A vague prior would otherwise send a solver where it never ends.
 _FURTHEST_DRAW = 5.0
+# From further down, a model with effects needs dozens of fits to get back.
+_WALL, _WALL_RATIO = 1e6, 30.0
 
 
-def jitter(walker: Walker, widest: float) -> None:
-    """Move by up to `widest` in each coordinate, or by less where that is not finite."""
-    size = walker.size
+def jitter(walker: Walker, widest: float, avoids_walls: bool = False) -> None:
+    """Move by up to `widest` in each coordinate, or by less where that is not finite.
+
+    With `avoids_walls`, also by less where logp falls as far as only an exponential makes it.
+    """
+    size, fall = walker.size, max(_WALL, _WALL_RATIO * abs(walker.logp))
+    least = walker.logp - fall if avoids_walls else -np.inf
     for trial in range(_TRIALS):
         width = widest * 0.25 ** max(0, trial - 4)
-        if _try(walker, walker.x + walker.rng.uniform(-width, width, size)):
+        if _try(walker, walker.x + walker.rng.uniform(-width, width, size), least):
             return
     # In a corner of the support, nearly every direction leads out. One axis at a time does not.
     for axis in range(size):
@@ -48,8 +54,8 @@ def _widening(rng: np.random.Generator, size: int) -> Iterator[np.ndarray]:
         yield from (rising, -rising, rising[::-1], -rising[::-1])
 
 
-def _try(walker: Walker, x: np.ndarray) -> bool:
+def _try(walker: Walker, x: np.ndarray, least: float = -np.inf) -> bool:
     point = walker.evaluate(x)
-    if point.is_finite:
+    if is_usable := point.is_finite and point.logp > least:
         walker.place(point)
-    return point.is_finite
+    return is_usable

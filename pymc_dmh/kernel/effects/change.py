@@ -1,10 +1,11 @@
 """The change of variables from the chain's y to the latent values u.
 
 u holds the fixed effects, and each group effect's deviation from its prior mean. The other
-coordinates θ set the prior precision P(θ) of u and the weight s(θ) of the likelihood, which is
+coordinates θ set the prior precision P(θ) of u, any linear term p(θ) of that prior, and
+ the weight s(θ) of the likelihood, which is
 taken to be a quadratic around u₀ with the curvature sH and the slope sb. Then
 
-    LLᵀ = sH + P,    r = sb − Pu₀,    u = u₀ + L⁻ᵀ(L⁻¹r + y),    log|J| = −log|L|,
+    LLᵀ = sH + P,    r = sb − Pu₀ + p,  u = u₀ + L⁻ᵀ(L⁻¹r + y),    log|J| = −log|L|,
 
 so that y is standard normal, whatever θ is, as far as the quadratic holds. Any H ≥ 0, b and u₀
 keep the chain exact. `precisions` is s and then the distinct entries of P.
@@ -31,11 +32,17 @@ class Change(NamedTuple):
     curvature: np.ndarray
     slope: np.ndarray
     centre: np.ndarray
+    # The priors of the fixed effects, as a diagonal for P and a term for r.
+    prior_curvature: np.ndarray
+    prior_slope: np.ndarray
     # For each entry in P's lower triangle: its term, its place on the pattern, its row and column.
     sources: np.ndarray
     places: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
+    # For each entry of the prior's linear term: its row, and its place among the precisions.
+    linear_rows: np.ndarray
+    linear_sources: np.ndarray
 
 
 class Work(NamedTuple):
@@ -55,12 +62,17 @@ def prepare(change: Change, precisions: np.ndarray, work: Work) -> float:
     values, shift, centre = work.factor, work.shift, change.centre
     rescale(precisions[0], change.curvature, values)
     rescale(precisions[0], change.slope, shift)
+    for j in range(shift.size):
+        values[j] += change.prior_curvature[j]
+        shift[j] += change.prior_slope[j]
     for k in range(change.sources.size):
         entry, row, column = precisions[change.sources[k]], change.rows[k], change.columns[k]
         values[change.places[k]] += entry
         shift[row] -= entry * centre[column]
         if row != column:
             shift[column] -= entry * centre[row]
+    for k in range(change.linear_rows.size):
+        shift[change.linear_rows[k]] += precisions[change.linear_sources[k]]
     log_jacobian = cholesky.factor(change.pattern, values)
     cholesky.solve(change.pattern, values, shift)
     return log_jacobian
@@ -117,3 +129,5 @@ def backward(
         if row != column:
             slope -= of_r[column] * centre[row]
         precision_slopes[change.sources[k]] += slope
+    for k in range(change.linear_rows.size):
+        precision_slopes[change.linear_sources[k]] += of_r[change.linear_rows[k]]

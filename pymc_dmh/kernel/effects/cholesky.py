@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.base.jit import jit, jitable
+from pymc_dmh.base.jit import jit, jitable, vectorised
 
 
 class Pattern(NamedTuple):
@@ -23,14 +23,11 @@ class Pattern(NamedTuple):
     updates: np.ndarray
     # Triples of where each level starts among the columns, the values and the updates.
     levels: np.ndarray
+    # Where each of the last columns starts, if they are full, and the end. They have no triples.
+    dense: np.ndarray
 
 
-_ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
-
-
-@jitable
-def _span(pattern: Pattern, level: int, kind: int) -> tuple[int, int]:
-    return pattern.levels[3 * level + kind], pattern.levels[3 * level + kind + 3]
+_ONE, _TWO, _THREE, _FOUR, _FIVE = np.arange(1, 6, dtype=np.uint64)
 
 
 @jitable
@@ -38,18 +35,52 @@ def _level_count(pattern: Pattern) -> int:
     return pattern.levels.size // 3 - 1
 
 
+@jitable
+def _start_of(level: int) -> np.uint64:
+    """In `levels`, whose next three entries are where the level ends."""
+    return np.uint64(3 * level)
+
+
+@vectorised
+def _update_dense(pattern: Pattern, count: int, values: np.ndarray) -> None:
+    """Take the products of a full column off the `count` that follow it."""
+    starts, diagonal = pattern.dense[-count - 2 :], values[pattern.levels[-3] - count :]
+    column = values[starts[0] : starts[1]]
+    for k in range(column.size):
+        entry, below, later = column[k], column[k + 1 :], values[starts[k + 1] :]
+        diagonal[k] -= entry * entry
+        for i in range(below.size):
+            later[i] -= entry * below[i]
+
+
+@vectorised
+def _pull_back_dense(pattern: Pattern, count: int, values: np.ndarray, slopes: np.ndarray) -> None:
+    starts, of_diagonal = pattern.dense[-count - 2 :], slopes[pattern.levels[-3] - count :]
+    column, of_column = values[starts[0] : starts[1]], slopes[starts[0] : starts[1]]
+    for k in range(column.size):
+        entry, below, of_below = column[k], column[k + 1 :], of_column[k + 1 :]
+        total, of_later = 2 * entry * of_diagonal[k], slopes[starts[k + 1] :]
+        for i in range(below.size):
+            total += of_later[i] * below[i]
+            of_below[i] -= of_later[i] * entry
+        of_column[k] -= total
+
+
 @jit
 def factor(pattern: Pattern, values: np.ndarray) -> float:
     """Turn Q into L, with 1/Lⱼⱼ on the diagonal. Returns −log|L|, not finite unless Q > 0."""
-    _, columns, updates, levels = pattern
+    _, columns, updates, levels, dense = pattern
     for level in range(_level_count(pattern)):
-        for j in range(*_span(pattern, level, 0)):
+        at = _start_of(level)
+        for j in range(levels[at], levels[at + _THREE]):
             values[j] = 1 / math.sqrt(values[j])
-        for a in range(*_span(pattern, level, 1)):
+        for a in range(levels[at + _ONE], levels[at + _FOUR]):
             values[a] *= values[columns[a]]
-        first, last = _span(pattern, level, 2)
-        for k in range(first, last, _THREE):
+        for k in range(levels[at + _TWO], levels[at + _FIVE], _THREE):
             values[updates[k + _TWO]] -= values[updates[k]] * values[updates[k + _ONE]]
+        later = np.int64(levels[-3]) - np.int64(levels[at + _THREE])
+        if 0 < later < dense.size - 1:
+            _update_dense(pattern, later, values)
     # A logarithm for each column would cost more than all the rest.
     total, product = 0.0, 1.0
     for j in range(levels[-3]):
@@ -62,48 +93,54 @@ def factor(pattern: Pattern, values: np.ndarray) -> float:
 @jit
 def solve(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
     """v ← L⁻¹v."""
-    rows, columns = pattern.rows, pattern.columns
+    rows, columns, _, levels, _ = pattern
     for level in range(_level_count(pattern)):
-        for j in range(*_span(pattern, level, 0)):
+        at = _start_of(level)
+        for j in range(levels[at], levels[at + _THREE]):
             v[j] *= values[j]
-        for a in range(*_span(pattern, level, 1)):
+        for a in range(levels[at + _ONE], levels[at + _FOUR]):
             v[rows[a]] -= values[a] * v[columns[a]]
 
 
 @jit
 def solve_transposed(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
     """v ← L⁻ᵀv."""
-    rows, columns = pattern.rows, pattern.columns
+    rows, columns, _, levels, _ = pattern
     for level in range(_level_count(pattern) - 1, -1, -1):
-        for a in range(*_span(pattern, level, 1)):
+        at = _start_of(level)
+        for a in range(levels[at + _ONE], levels[at + _FOUR]):
             v[columns[a]] -= values[a] * v[rows[a]]
-        for j in range(*_span(pattern, level, 0)):
+        for j in range(levels[at], levels[at + _THREE]):
             v[j] *= values[j]
 
 
 @jit
 def multiply_transposed(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
     """v ← Lᵀv."""
-    rows, columns = pattern.rows, pattern.columns
+    rows, columns, _, levels, _ = pattern
     for level in range(_level_count(pattern)):
-        for j in range(*_span(pattern, level, 0)):
+        at = _start_of(level)
+        for j in range(levels[at], levels[at + _THREE]):
             v[j] /= values[j]
-        for a in range(*_span(pattern, level, 1)):
+        for a in range(levels[at + _ONE], levels[at + _FOUR]):
             v[columns[a]] += values[a] * v[rows[a]]
 
 
 @jit
 def pull_back(pattern: Pattern, values: np.ndarray, slopes: np.ndarray) -> None:
     """Turn the slopes of some f in L into those of f − log|L| in Q, by undoing `factor`."""
-    _, columns, updates, _ = pattern
+    _, columns, updates, levels, dense = pattern
     for level in range(_level_count(pattern) - 1, -1, -1):
-        first, last = _span(pattern, level, 2)
-        for k in range(first, last, _THREE):
+        at = _start_of(level)
+        later = np.int64(levels[-3]) - np.int64(levels[at + _THREE])
+        if 0 < later < dense.size - 1:
+            _pull_back_dense(pattern, later, values, slopes)
+        for k in range(levels[at + _TWO], levels[at + _FIVE], _THREE):
             a, b, slope = updates[k], updates[k + _ONE], slopes[updates[k + _TWO]]
             slopes[a] -= slope * values[b]
             slopes[b] -= slope * values[a]
-        for a in range(*_span(pattern, level, 1)):
+        for a in range(levels[at + _ONE], levels[at + _FOUR]):
             slopes[a] *= values[columns[a]]
             slopes[columns[a]] -= slopes[a] * values[a]
-        for j in range(*_span(pattern, level, 0)):
+        for j in range(levels[at], levels[at + _THREE]):
             slopes[j] = 0.5 * values[j] * (slopes[j] - values[j])

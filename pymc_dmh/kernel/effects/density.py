@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer, table_of
-from pymc_dmh.kernel.effects import cholesky, evaluation
+from pymc_dmh.kernel.effects import evaluation
 from pymc_dmh.kernel.effects.change import Change, Work
 from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
 from pymc_dmh.kernel.effects.pattern import distinct, pattern_of, places_in, work_of
+from pymc_dmh.kernel.effects.rotation import NO_ROTATION, Rotation
 from pymc_dmh.kernel.effects.warp import NO_WARPS, Warps
 from pymc_dmh.kernel.walker import Point, Walker, preload
 
@@ -24,8 +26,24 @@ class Batch(NamedTuple):
     """
 
     places: np.ndarray
-    # "centred" or "non-centred" as the user wrote the effects, or "fixed".
+    # "centred" or "non-centred" as the user wrote the effects, "fixed" for what is in no block,
+    # "series" for levels along time, which P links, and "first" for the values that those start at.
     form: str
+
+
+class Predictor(NamedTuple):
+    """Part of logp, as a function of η = Au + c."""
+
+    # η at a position, with a row for each observation and a column for each of its predictors.
+    values: np.ndarray
+    # A, with a row for each entry of η and a column for each place in the flat vector.
+    design: sparse.csr_array
+    # The slopes of logp in η, at any η.
+    slopes: Callable[[np.ndarray], np.ndarray]
+    # If not, the slopes of one row may depend on the other rows.
+    is_known_by_row: bool
+    # Then the likelihood's weight s does not act on it.
+    is_prior: bool = False
 
 
 class Effects(NamedTuple):
@@ -34,14 +52,20 @@ class Effects(NamedTuple):
     graphs: Graphs
     # Turns a position as PyMC knows it into one with u.
     deviations: Callable[[np.ndarray], np.ndarray]
+    # At a position with u: all of logp that depends on u but for P, or None if that is not known.
+    predictors: Callable[[np.ndarray], list[Predictor] | None]
     batches: list[Batch]
     precision_count: int
     # The entries in one triangle of P: their places in the flat vector, and their precisions.
     rows: np.ndarray
     columns: np.ndarray
     sources: np.ndarray
+    # The places and the sources of the prior's linear term r.
+    linear: np.ndarray
     # The relative precision of the model's arithmetic.
     rounding: float
+    # Whether they were found by the rules of release 0.2.0, for a chain that it stored.
+    as_in_0_2: bool
 
 
 class Quadratic(NamedTuple):
@@ -57,15 +81,22 @@ class Quadratic(NamedTuple):
     curvature: np.ndarray
     # For this many of the last latents, `curvature` is the Schur complement at a typical θ.
     schur_size: int = 0
+    # The diagonal curvature and the slope of priors that P lacks, which s does not weigh. Two rows,
+    # or none if there are no such priors.
+    unweighted: np.ndarray = np.empty((0, 0))
+    # All of the above is in the basis that this gives.
+    rotation: Rotation = NO_ROTATION
 
 
 def recentred(quadratic: Quadratic, chosen: np.ndarray) -> Quadratic:
     """The same quadratic, expanded around 0 in the `chosen` latents."""
-    _, centre, slope, rows, columns, curvature, _ = quadratic
+    _, centre, slope, rows, columns, curvature, _, unweighted, _ = quadratic
     shift, mirrored = np.where(chosen, centre, 0.0), curvature * (rows != columns)
     slope = slope + np.bincount(rows, curvature * shift[columns], slope.size)
     slope = slope + np.bincount(columns, mirrored * shift[rows], slope.size)
-    return quadratic._replace(centre=centre - shift, slope=slope)
+    if unweighted.size:
+        unweighted = np.array([unweighted[0], unweighted[1] + unweighted[0] * shift])
+    return quadratic._replace(centre=centre - shift, slope=slope, unweighted=unweighted)
 
 
 class Fit(NamedTuple):
@@ -111,7 +142,9 @@ class EffectsDensity:
             entries, latents = change.curvature.size, change.latents.size
             work = Work(*np.zeros((2, entries)), *np.zeros((4, latents)))
             room = np.zeros(self.size + self.effects.precision_count), np.zeros(self.size)
-            self._built = Evaluator(self.effects.graphs, change, work, self._warps(), *room)
+            self._built = Evaluator(
+                self.effects.graphs, change, work, self._warps(), self._rotation(), *room
+            )
             self._built_for = self.fit
         return self._built
 
@@ -121,12 +154,21 @@ class EffectsDensity:
             raise ValueError(_OTHER_EFFECTS)
         return Warps(places.astype(np.uint32), *(np.array(v, dtype=np.float64) for v in rest))
 
+    def _rotation(self) -> Rotation:
+        places, basis = self.fit.quadratic.rotation
+        if not np.isin(places, self.effects.rows).all() or basis.shape != (places.size**2,):
+            raise ValueError(_OTHER_EFFECTS)
+        return Rotation(places.astype(np.uint32), np.array(basis, dtype=np.float64))
+
     def _change(self) -> Change:
         """With every index checked, since the quadratic may come from a file."""
-        latents, centre, slope, rows, columns, curvature, schur_size = self.fit.quadratic
+        latents, centre, slope, rows, columns, curvature, schur_size, unweighted, _ = (
+            self.fit.quadratic
+        )
         count = latents.size
         valid = (
             latents.shape == centre.shape == slope.shape == distinct(latents).shape
+            and unweighted.shape in ((0, 0), (2, count))
             and rows.shape == columns.shape == curvature.shape
             and np.all((columns >= 0) & (columns <= rows) & (rows < count))
             and np.all((latents >= 0) & (latents < self.size) & ~np.isin(latents, self.scales))
@@ -138,14 +180,20 @@ class EffectsDensity:
         is_group_effect = np.isin(latents, self.effects.rows) & (
             np.arange(count) < count - schur_size
         )
-        _, centre, slope, *_ = recentred(self.fit.quadratic, is_group_effect)
+        _, centre, slope, *_, unweighted, _ = recentred(self.fit.quadratic, is_group_effect)
         pattern = pattern_of(
             count, np.append(rows, prior[0]), np.append(columns, prior[1]), schur_size
         )
         values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
-        indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior)
+        order = np.zeros(self.size, dtype=np.int64)
+        order[latents] = np.arange(count)
+        linear = order[self.effects.linear[0]], self.effects.linear[1]
+        indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior, *linear)
         unsigned = [part.astype(np.uint32) for part in indices]
         floats = [np.array(part, dtype=np.float64) for part in (values, slope, centre)]
+        floats += list(
+            np.array(unweighted, np.float64) if unweighted.size else np.zeros((2, count))
+        )
         return Change(pattern, unsigned[0], *floats, *unsigned[1:])
 
     @property
@@ -163,7 +211,7 @@ class EffectsDensity:
 
     @property
     def work(self) -> float:
-        return work_of(self._evaluator.change.pattern)
+        return work_of(self._evaluator.change.pattern) + self.fit.quadratic.rotation.basis.size / 2
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
         if (x.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
@@ -177,7 +225,6 @@ class EffectsDensity:
         preload(self)
         if self.pointer is not None:
             address_of(evaluation.compiled_express)
-            cholesky.factor(self._evaluator.change.pattern, self._evaluator.work.factor)
 
     def reported(self, points: Point) -> Reported:
         extras, size = points.extras, self.size

@@ -14,6 +14,7 @@ from pymc_dmh.kernel.addresses import array_at, call
 from pymc_dmh.kernel.effects import warp
 from pymc_dmh.kernel.effects.change import Change, Work, backward, forward, inverse, prepare
 from pymc_dmh.kernel.effects.cholesky import Pattern
+from pymc_dmh.kernel.effects.rotation import Rotation, rotate
 from pymc_dmh.kernel.effects.warp import Warps
 from pymc_dmh.kernel.vectors import combine, rescale
 
@@ -34,6 +35,7 @@ class Evaluator(NamedTuple):
     change: Change
     work: Work
     warps: Warps
+    rotation: Rotation
     # Room for the argument of `pull_back`, and for its result.
     argument: np.ndarray
     result: np.ndarray
@@ -52,6 +54,7 @@ def _chain_rule(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> None:
     gradient = out[:size]
     rescale(1.0, out[size : 2 * size], argument[:size])
     rescale(1.0, out[2 * size : 3 * size], gradient)
+    rotate(evaluator.rotation, gradient, True)
     backward(evaluator.change, evaluator.work, gradient, argument[size:])
     call(evaluator.graphs.pull_back, argument, evaluator.result)
     combine(1.0, gradient, 1.0, evaluator.result, gradient)
@@ -67,6 +70,7 @@ def evaluate(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
     if not math.isfinite(log_jacobian):
         return -math.inf
     forward(evaluator.change, evaluator.work, position)
+    rotate(evaluator.rotation, position, False)
     out[-1] = call(evaluator.graphs.model, position, out[2 * y.size : -1])
     _chain_rule(evaluator, y, out)
     return out[-1] + log_jacobian
@@ -77,6 +81,7 @@ def express(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
     """Fill in y and the gradient, given the rest of `out`. Returns logp."""
     rescale(1.0, out[y.size : 2 * y.size], y)
     log_jacobian = _prepare(evaluator, y)
+    rotate(evaluator.rotation, y, True)
     inverse(evaluator.change, evaluator.work, y)
     log_jacobian += warp.inverse(evaluator.warps, y)
     _chain_rule(evaluator, y, out)
@@ -85,8 +90,8 @@ def express(evaluator: Evaluator, y: np.ndarray, out: np.ndarray) -> float:
 
 def arrays_of(evaluator: Evaluator) -> list[np.ndarray]:
     """For a table that starts with the addresses of the three graphs."""
-    graphs, (pattern, *change), work, warps, *rest = evaluator
-    return [*(pointer[1] for pointer in graphs), *pattern, *change, *work, *warps, *rest]
+    graphs, (pattern, *change), work, warps, rotation, *rest = evaluator
+    return [*(pointer[1] for pointer in graphs), *pattern, *change, *work, *warps, *rotation, *rest]
 
 
 @jitable
@@ -110,27 +115,32 @@ def _evaluator_in(t: np.ndarray) -> Evaluator:
     return Evaluator(
         Graphs(_pointer(t, 0), _pointer(t, 1), _pointer(t, 2)),
         Change(
-            Pattern(_indices(t, 3), _indices(t, 4), _indices(t, 5), _indices(t, 6)),
-            _indices(t, 7),
-            _floats(t, 8),
+            Pattern(_indices(t, 3), _indices(t, 4), _indices(t, 5), _indices(t, 6), _indices(t, 7)),
+            _indices(t, 8),
             _floats(t, 9),
             _floats(t, 10),
-            _indices(t, 11),
-            _indices(t, 12),
-            _indices(t, 13),
+            _floats(t, 11),
+            _floats(t, 12),
+            _floats(t, 13),
             _indices(t, 14),
+            _indices(t, 15),
+            _indices(t, 16),
+            _indices(t, 17),
+            _indices(t, 18),
+            _indices(t, 19),
         ),
         Work(
-            _floats(t, 15),
-            _floats(t, 16),
-            _floats(t, 17),
-            _floats(t, 18),
-            _floats(t, 19),
             _floats(t, 20),
+            _floats(t, 21),
+            _floats(t, 22),
+            _floats(t, 23),
+            _floats(t, 24),
+            _floats(t, 25),
         ),
-        Warps(_indices(t, 21), _floats(t, 22), _floats(t, 23), _floats(t, 24)),
-        _floats(t, 25),
-        _floats(t, 26),
+        Warps(_indices(t, 26), _floats(t, 27), _floats(t, 28), _floats(t, 29)),
+        Rotation(_indices(t, 30), _floats(t, 31)),
+        _floats(t, 32),
+        _floats(t, 33),
     )
 
 

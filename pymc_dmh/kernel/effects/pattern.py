@@ -4,10 +4,13 @@ import functools
 
 import numpy as np
 
+from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.effects.cholesky import Pattern
 
 # Past this many products the pattern itself would take 100 MB.
 MAX_UPDATES = 2**23
+# From this many full columns on, loops over them are faster than a list of their products.
+_LEAST_DENSE = 24
 
 
 class TooDense(Exception):
@@ -25,58 +28,80 @@ def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, schur_size: int
 
     The last `schur_size` columns are a Schur complement, and get no updates from the rest.
     """
-    return _pattern(size, distinct(columns.astype(np.int64) * size + rows).tobytes(), schur_size)
+    return _pattern(size, distinct(rows.astype(np.int64) * size + columns).tobytes(), schur_size)
 
 
 # Each fit of each chain tends to find the same entries.
 @functools.lru_cache(maxsize=4)
 def _pattern(size: int, entries: bytes, schur_size: int) -> Pattern:
-    below = _filled(size, np.frombuffer(entries, np.int64))
-    lengths = np.array([len(column) for column in below], dtype=np.int64)
+    rows, columns, lengths, firsts = _filled(size, np.frombuffer(entries, np.int64))
     starts = size + np.concatenate([[0], np.cumsum(lengths)])
-    rows = np.array([*range(size), *(row for column in below for row in sorted(column))])
-    columns = np.concatenate([np.arange(size), np.repeat(np.arange(size), lengths)])
+    is_full = lengths == np.arange(size)[::-1]
+    dense = size - 1 - np.flatnonzero(~is_full).max(initial=-1)
+    dense = min(dense, schur_size or dense) * (dense >= _LEAST_DENSE)
     # Each entry b below the diagonal pairs with itself, and with each entry a beneath it.
     counts = np.where(rows > columns, starts[columns + 1] - np.arange(rows.size), 0)
     counts[(rows >= size - schur_size) & (columns < size - schur_size)] = 0
+    counts[columns >= size - dense] = 0
     if counts.sum() > MAX_UPDATES:
         raise TooDense
     ends = np.concatenate([[0], np.cumsum(counts)])
     b = np.repeat(np.arange(rows.size), counts)
     a = b + np.arange(b.size) - ends[b]
-    firsts = _level_starts(below)
-    levels = np.column_stack([firsts, starts[firsts], 3 * ends[starts[firsts]]])
-    targets = places_in(Pattern(rows, columns, b, levels.ravel()), rows[a], rows[b])
-    parts = (rows, columns, np.column_stack([a, b, targets]), levels)
+    levels = np.column_stack([firsts, starts[firsts], 3 * ends[starts[firsts]]]).ravel()
+    targets = places_in(Pattern(rows, columns, b, levels, b), rows[a], rows[b])
+    parts = (rows, columns, np.column_stack([a, b, targets]), levels, starts[size - dense :])
     return Pattern(*(part.astype(np.uint32).ravel() for part in parts))
 
 
-def _level_starts(below: list[set[int]]) -> list[int]:
-    """A level ends before the first column that one of its own updates."""
-    firsts, touched = [], 0
-    for column, rows in enumerate(below):
+def _filled(size: int, entries: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows and columns of the factor's values, each column's length, and the levels' starts."""
+    rows, columns = np.divmod(entries, size)
+    lengths, parents = np.zeros(size, dtype=np.int64), np.empty(size, dtype=np.int64)
+    if (count := _walk_tree(rows, columns, parents, lengths, lengths[:0])) > MAX_UPDATES:
+        raise TooDense
+    below, every = np.empty(count, dtype=np.int64), np.arange(size)
+    _walk_tree(rows, columns, parents, np.cumsum(lengths) - lengths, below)
+    firsts = np.empty(size + 1, dtype=np.int64)
+    firsts = firsts[: _find_levels(parents, firsts)]
+    return np.append(every, below), np.append(every, np.repeat(every, lengths)), lengths, firsts
+
+
+@jit
+def _walk_tree(
+    rows: np.ndarray, columns: np.ndarray, parents: np.ndarray, ends: np.ndarray, out: np.ndarray
+) -> int:
+    """A row of the factor has an entry in each column on the elimination tree's paths from its own.
+
+    Each goes at its column's end in `out`, if that has room. Returns their count.
+    """
+    size, count = parents.size, 0
+    parents.fill(size)
+    last_row = np.full(size, -1)
+    for k in range(rows.size):
+        row, column = rows[k], columns[k]
+        while column < row and last_row[column] != row and count <= MAX_UPDATES:
+            if out.size:
+                out[ends[column]] = row
+            ends[column] += 1
+            last_row[column], parents[column], count = row, min(parents[column], row), count + 1
+            column = parents[column]
+    return count
+
+
+@jit
+def _find_levels(parents: np.ndarray, firsts: np.ndarray) -> int:
+    """A level ends before the first column that one of its own updates.
+
+    Fills in where each starts and then the end, and returns how many numbers that is.
+    """
+    count = touched = 0
+    for column in range(parents.size + 1):
         if column == touched:
-            firsts.append(column)
-            touched = len(below)
-        touched = min(touched, min(rows, default=touched))
-    return [*firsts, len(below)]
-
-
-def _filled(size: int, entries: np.ndarray) -> list[set[int]]:
-    """The rows below the diagonal in each column of the factor."""
-    below: list[set[int]] = [set() for _ in range(size)]
-    for column, row in zip(*(part.tolist() for part in np.divmod(entries, size)), strict=True):
-        if row > column:
-            below[column].add(row)
-    count = 0
-    for rows in below:
-        if (count := count + len(rows)) > MAX_UPDATES:
-            raise TooDense
-        if rows:
-            # Eliminating a column joins its rows to one another, which the first of them inherits.
-            first = min(rows)
-            below[first] |= rows - {first}
-    return below
+            firsts[count], count, touched = column, count + 1, parents.size
+        if column < parents.size:
+            touched = min(touched, parents[column])
+    return count
 
 
 def places_in(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -89,4 +114,9 @@ def places_in(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.nda
 
 def work_of(pattern: Pattern) -> float:
     """Nanoseconds that a change of variables on it adds to an evaluation, roughly."""
-    return 20.0 * pattern.rows.size + pattern.updates.size
+    return 20.0 * pattern.rows.size + pattern.updates.size + (pattern.dense.size - 1) ** 3 / 10
+
+
+def dense_work(size: int) -> float:
+    """`work_of` a full triangle."""
+    return 10.0 * size**2 + size**3 / 10

@@ -5,10 +5,12 @@ both Xβ and Xᵀr need it. The family is called by address, so this is compiled
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from scipy import sparse
 
 from pymc_dmh.base.jit import jit, jitable, keep_own_copies, vectorised
 from pymc_dmh.kernel.addresses import (
@@ -71,10 +73,34 @@ class Sweep:
         self.table = table_of(
             [*addresses, inputs, scalars, count, width, gathers, guarded], self._arrays
         )
-        self.count = count
+        self.count, self._inputs = count, inputs
         # Nanoseconds for a sweep, roughly.
         self.work = count * (3 + 0.5 * width + 2 * gathers)
         self.bytes_read = sum(array.nbytes for array in self._arrays)
+
+    def linearised(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, Callable[..., Any]]:
+        """η at the input `x` as a column, its Jacobian in x, and the slopes of logp at any η."""
+        dense, repeated, positions, indices, weights = self._arrays[:5]
+        count, x = self.count, np.array(x, dtype=np.float64)
+        dense, indices, weights = (
+            part.transpose(0, 2, 1).reshape(len(part) * BLOCK, part.shape[1])[:count]
+            for part in (dense, indices, weights)
+        )
+        data = np.hstack([dense, np.broadcast_to(repeated, (count, repeated.size)), weights])
+        # An offset gets a coefficient of its own, after the others.
+        columns = np.where(positions == OFFSET, self._inputs, positions).astype(np.int32)
+        places = np.hstack(
+            [np.broadcast_to(columns, (count, columns.size)), indices], dtype=np.int32
+        )
+        pointers = np.arange(count + 1) * data.shape[1]
+        design = sparse.csr_array((data.ravel(), places.ravel(), pointers), (count, x.size + 1))
+
+        def slopes(eta: np.ndarray) -> np.ndarray:
+            found = np.array(eta, dtype=np.float64).reshape(count)
+            _row_slopes(x, self.table, found)
+            return found[:, None]
+
+        return (design @ np.append(x, 1.0))[:, None], design[:, :-1], slopes
 
 
 def _is_constant(column: np.ndarray) -> bool:
@@ -221,3 +247,14 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
         if positions[k] != OFFSET:
             out[positions[k]] += sums[k] if k < width else repeated[k - width] * intercept_slope
     return total
+
+
+@jit
+def _row_slopes(x: np.ndarray, table: np.ndarray, eta: np.ndarray) -> None:
+    """Replace each row's η by the slope of logp in it."""
+    first, second = array_at(table, _FIRST, np.float64), array_at(table, _SECOND, np.float64)
+    scalars, unused = x[: table[_SCALARS]], np.zeros(table[_SCALARS])
+    for block in range((eta.size + BLOCK - 1) // BLOCK):
+        numbers = _block_of(first, block), _block_of(second, block)
+        own = eta[block * BLOCK : (block + 1) * BLOCK]
+        call_address(table[_FAMILY_ROWS], (own, numbers[0], numbers[1], scalars, unused))

@@ -1,9 +1,11 @@
-"""A block of normal effects, however it is written."""
+"""A block of normal effects: its deviation u, and the prior precision of that."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_dmh.model.graphs import as_tensor
@@ -12,26 +14,92 @@ from pymc_dmh.model.graphs import as_tensor
 MAX_CORRELATED = 10
 # Any scale keeps the chain exact, and one that underflows, as a spectral density can, would not.
 _LEAST_SCALE = 1e-30
+# A centred effect shrinks by no more than this beyond that, so that it stays a number.
+_LEAST_SHRINKAGE = 1e-270
 
 
-class Block(NamedTuple):
-    """u is `multiplier` · (value − `mean`), with the prior scale `multiplier` · `scale`.
+class Precision(NamedTuple):
+    """The log prior of u is −uᵀPu/2 + rᵀu, and a term that does not depend on u."""
 
-    In a centred block the multiplier is None, and in a non-centred one the mean and the scale are
-    data. Without `groups`, all three broadcast with the value. With them, the one of the last two
-    that varies is a lower triangular matrix that acts on each group, and the other is None.
-    """
+    # A vector of `size` expressions, of which all entries of P and r are sums.
+    values: Any
+    size: int
+    # Rows of (row, column, value) for one triangle of P, and of (row, value) for r.
+    entries: np.ndarray
+    linear: np.ndarray = np.empty((2, 0), dtype=np.int64)
 
+
+def joined(parts: list[Precision], starts: list[int]) -> Precision:
+    """The sum of precisions, whose places begin at `starts`."""
+    firsts = np.cumsum([0, *(part.size for part in parts)]).tolist()
+    shifts = [np.array([[start], [start], [n]]) for start, n in zip(starts, firsts, strict=False)]
+    return Precision(
+        pt.concatenate([pt.cast(part.values, "float64") for part in parts]),
+        firsts[-1],
+        np.hstack([part.entries + shift for part, shift in zip(parts, shifts, strict=True)]),
+        np.hstack([part.linear + shift[1:] for part, shift in zip(parts, shifts, strict=True)]),
+    )
+
+
+@dataclass
+class Block:
     name: str
     value: Any
     shape: tuple[int, ...]
+
+    @property
+    def form(self) -> str:
+        return "centred"
+
+    @property
+    def spread(self) -> list[Any]:
+        """The expressions that set the prior of u."""
+        raise NotImplementedError
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(math.prod(self.shape)).reshape(self.shape)
+
+    def deviation(self) -> Any:
+        """u, from the value."""
+        raise NotImplementedError
+
+    def value_from(self, deviation: Any) -> Any:
+        raise NotImplementedError
+
+    def log_jacobian(self, deviation: Any) -> Any:
+        """Of `value_from`."""
+        return pt.constant(0.0)
+
+    def log_prior(self, deviation: Any) -> Any:
+        """The block's term of logp, if the model's own would lose a u far below the mean."""
+        return None
+
+    def other_terms(self, deviation: Any) -> list[Any]:
+        """Any parts of `log_prior` that `precision` does not stand for, and that it leaves out."""
+        return []
+
+    def precision(self) -> Precision:
+        raise NotImplementedError
+
+    def batches(self) -> list[tuple[np.ndarray, str]]:
+        """The places and the form of each kind of effect, such as the intercepts and the slopes."""
+        return [(places, self.form) for places in split_by_kind(self.shape)]
+
+
+@dataclass
+class Independent(Block):
+    """u is `multiplier` · (value − `mean`), with the prior scale `multiplier` · `scale`.
+
+    In a centred block the multiplier is None, and in a non-centred one the mean and the scale are
+    data. All three broadcast with the value.
+    """
+
     mean: Any
     scale: Any
     multiplier: Any = None
-    # Places in the flattened value, with a row for each group.
-    groups: np.ndarray | None = None
-    # The distribution of u, where value − `mean` would lose a u far smaller than the mean.
-    prior: Any = None
+    # Whether a scale of exactly 0 can only be one that has underflowed.
+    is_smooth: bool = False
 
     @property
     def form(self) -> str:
@@ -39,48 +107,126 @@ class Block(NamedTuple):
 
     @property
     def spread(self) -> list[Any]:
-        """The expressions that set the prior precision of u."""
         return [part for part in (self.scale, self.multiplier) if part is not None]
 
+    @property
+    def _unit(self) -> Any:
+        """value − `mean` where u is 1."""
+        if self.multiplier is not None:
+            return 1 / _safe(self.multiplier)
+        return pt.clip(self.scale.astype("float64") / _LEAST_SCALE, _LEAST_SHRINKAGE, 1.0)
+
+    @property
+    def deviation_scale(self) -> Any:
+        return pt.atleast_Nd(math.prod(map(_safe, self.spread)), n=len(self.shape))
+
     def deviation(self) -> Any:
-        """u, from the value."""
-        centred = as_tensor(self.value) - self.mean
-        return centred if self.multiplier is None else self._acted_on(centred, inverse=False)
+        return self.deviation_of(as_tensor(self.value))
+
+    def deviation_of(self, value: Any) -> Any:
+        return (value - self.mean) / self._unit
 
     def value_from(self, deviation: Any) -> Any:
-        centred = deviation if self.multiplier is None else self._acted_on(deviation, inverse=True)
-        return self.value.type.filter_variable((self.mean + centred).astype(self.value.dtype))
+        return self.mean + deviation * self._unit
 
     def log_jacobian(self, deviation: Any) -> Any:
-        """Of `value_from`."""
-        if self.multiplier is None:
-            return pt.constant(0.0)
-        logs = pt.log(_safe(self.multiplier if self.groups is None else _diagonal(self.multiplier)))
-        return -logs.sum() * (math.prod(self.shape) / logs.size.astype("float64"))
+        return _summed_over(self.shape, pt.log(self._unit))
 
-    def precision(self) -> tuple[Any, int, np.ndarray]:
-        """The distinct entries of u's prior precision, their count, and the places of each."""
-        if self.groups is None:
-            scale = pt.atleast_Nd(math.prod(map(_safe, self.spread)), n=len(self.shape))
-            lengths = zip(scale.type.broadcastable, self.shape, strict=True)
-            own = tuple(1 if is_one else length for is_one, length in lengths)
-            count, places = math.prod(own), np.arange(math.prod(self.shape))
-            sources = np.broadcast_to(np.arange(count).reshape(own), self.shape).ravel()
-            return (scale**-2).reshape((count,)), count, np.array([places, places, sources])
+    def log_prior(self, deviation: Any) -> Any:
+        if self.multiplier is not None:
+            return None
+        scale = self.deviation_scale
+        constants = pt.log(scale) + pt.log(self._unit) + math.log(2 * math.pi) / 2
+        logp = -((deviation / scale) ** 2).sum() / 2 - _summed_over(self.shape, constants)
+        return pt.switch(
+            pt.all(self.scale >= 0 if self.is_smooth else self.scale > 0), logp, -np.inf
+        )
+
+    def precision(self) -> Precision:
+        values, count, sources = distinct_entries(self.deviation_scale**-2, self.shape)
+        places = self.places.ravel()
+        return Precision(values, count, np.array([places, places, sources.ravel()]))
+
+
+@dataclass
+class Correlated(Block):
+    """Groups of effects with one covariance, whose Cholesky factor is `factor`.
+
+    If it is centred, u is value − `mean`. If not, the value is standard normal up to its mean, and
+    u is `factor` times each group of that.
+    """
+
+    mean: Any
+    factor: Any
+    # Places in the flattened value, with a row for each group.
+    groups: np.ndarray
+    # None if it is not centred.
+    covariance: Any = None
+
+    @property
+    def form(self) -> str:
+        return "non-centred" if self.covariance is None else "centred"
+
+    @property
+    def spread(self) -> list[Any]:
+        return [self.factor]
+
+    def deviation(self) -> Any:
+        return self._acted_on(as_tensor(self.value) - self.mean, _triangle)
+
+    def value_from(self, deviation: Any) -> Any:
+        return self.mean + self._acted_on(deviation, _inverse)
+
+    def log_jacobian(self, deviation: Any) -> Any:
+        if self.covariance is not None:
+            return pt.constant(0.0)
+        return -_summed_over(self.shape, pt.log(_safe(_diagonal(self.factor))))
+
+    def log_prior(self, deviation: Any) -> Any:
+        if self.covariance is None:
+            return None
+        return pm.logp(pm.MvNormal.dist(np.zeros(self.shape[-1]), self.covariance), deviation)
+
+    def precision(self) -> Precision:
         width = self.groups.shape[1]
-        whitening = _inverse(self.spread[0], width)
+        whitening = _inverse(self.factor, width)
         rows, columns = np.tril_indices(width)
         sources = np.broadcast_to(rows * width + columns, (len(self.groups), rows.size))
         entries = np.array([self.groups[:, rows], self.groups[:, columns], sources]).reshape(3, -1)
-        return pt.dot(whitening.T, whitening).ravel(), width**2, entries
+        return Precision(pt.dot(whitening.T, whitening).ravel(), width**2, entries)
 
-    def _acted_on(self, array: Any, inverse: bool) -> Any:
-        if self.groups is None:
-            return array / _safe(self.multiplier) if inverse else array * _safe(self.multiplier)
+    def batches(self) -> list[tuple[np.ndarray, str]]:
+        return [(places, self.form) for places in self.groups.T]
+
+    def _acted_on(self, array: Any, matrix_of: Any) -> Any:
+        if self.covariance is not None:
+            return array
         width = self.groups.shape[1]
-        matrix = (_inverse if inverse else _triangle)(self.multiplier, width)
+        matrix = matrix_of(self.factor, width)
         acted = pt.dot(array.ravel()[self.groups.ravel()].reshape((-1, width)), matrix.T)
         return acted.ravel()[np.argsort(self.groups.ravel())].reshape(self.shape)
+
+
+def split_by_kind(shape: tuple[int, ...]) -> np.ndarray:
+    """Rows of places, one for each index of the short axes."""
+    places = np.arange(math.prod(shape))
+    if not shape or places.size > MAX_CORRELATED * max(shape):
+        return places[None]
+    return np.moveaxis(places.reshape(shape), int(np.argmax(shape)), -1).reshape(-1, max(shape))
+
+
+def distinct_entries(tensor: Any, shape: tuple[int, ...]) -> tuple[Any, int, np.ndarray]:
+    """A tensor as a vector, the length of that, and its place behind each entry of `shape`."""
+    tensor = pt.atleast_Nd(tensor, n=len(shape))
+    lengths = zip(tensor.type.broadcastable, shape, strict=True)
+    own = tuple(1 if is_one else length for is_one, length in lengths)
+    count = math.prod(own)
+    return tensor.reshape((count,)), count, np.broadcast_to(np.arange(count).reshape(own), shape)
+
+
+def _summed_over(shape: tuple[int, ...], tensor: Any) -> Any:
+    """The sum that it would have if it were repeated to fill `shape`."""
+    return tensor.sum() * (math.prod(shape) / tensor.size.astype("float64"))
 
 
 def _safe(scale: Any) -> Any:

@@ -35,8 +35,7 @@ class Covariance:
 
     def value_from(self, free: Any) -> Any:
         logs = self._log_diagonals(free)
-        packed = pt.where(self._is_below, pt.exp(logs) * pt.sinh(free), logs)
-        return self.value.type.filter_variable(packed.astype(self.value.dtype))
+        return pt.where(self._is_below, pt.exp(logs) * pt.sinh(free), logs)
 
     def log_jacobian(self, free: Any) -> Any:
         return (self._is_below * (self._log_diagonals(free) + pt.log(pt.cosh(free)))).sum()

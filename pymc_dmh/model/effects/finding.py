@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 
-from pymc_dmh.model.effects.block import MAX_CORRELATED, Block
+from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Correlated, Independent
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
-from pymc_dmh.model.effects.noncentred import Tracer
+from pymc_dmh.model.effects.series import MAX_AR_ORDER, AutoRegression, Integrated, RandomWalk
+from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer
 from pymc_dmh.model.graphs import (
     ModelGraph,
     Values,
@@ -44,17 +45,22 @@ class Findings(NamedTuple):
     covariances: list[Covariance]
 
 
-def find_effects(graph: ModelGraph, variables: Sequence[Any], start: Mapping[str, Any]) -> Findings:
+def find_effects(
+    graph: ModelGraph, variables: Sequence[Any], start: Mapping[str, Any], as_in_0_2: bool = False
+) -> Findings:
+    """A stored chain of release 0.2.0 needs the blocks that it had, which were fewer."""
     model, moved = graph.model, set(variables)
     shapes = {name: np.shape(value) for name, value in start.items()}
-    tracer = Tracer(graph, moved, _trial_points(model, start))
+    tracer = Tracer(graph, moved, _trial_points(model, start), as_in_0_2)
     blocks, missed = [], []
     for rv in model.free_RVs:
         value = model.rvs_to_values[rv]
         if value not in moved or 0 in shapes[value.name]:
             continue
-        is_child = any(graph.sources(v) & moved for v in graph.parameters[rv])
-        if block := _block(rv, shapes[value.name], graph, None if is_child else tracer):
+        is_child, given = any(map(tracer.is_moved, graph.parameters[rv])), (rv, shapes[value.name])
+        if block := _block(*given, graph, tracer) or (
+            None if as_in_0_2 else _series(*given, graph, tracer)
+        ):
             blocks.append(block)
         elif is_child and math.prod(shapes[value.name]) > 1:
             missed.append(rv.name)
@@ -84,42 +90,71 @@ def _trial_points(model: Any, start: Mapping[str, Any]) -> list[Values]:
     return trials
 
 
-def _block(
-    rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer | None
-) -> Block | None:
-    """A centred block, or with a `tracer` a non-centred one."""
+def _block(rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer) -> Block | None:
     model, kind = graph.model, distribution_of(rv) or ""
     if _NORMAL_UNDER.get(kind) != type(model.rvs_to_transforms[rv]).__name__:
         return None
-    first, second = graph.parameters[rv]
+    common, (first, second) = (rv.name, model.rvs_to_values[rv], shape), graph.parameters[rv]
     mean, scale = (pt.constant(0.0), first) if kind == "ZeroSumNormal" else (first, second)
-    block = Block(rv.name, model.rvs_to_values[rv], shape, mean, scale)
+    is_centred = any(map(tracer.is_moved, graph.parameters[rv]))
     if kind == "multivariate_normal":
-        return None if tracer else _correlated(block)
-    if tracer is None:
-        return block if kind == "ZeroSumNormal" else block._replace(prior=pm.Normal.dist(0, scale))
-    if kind == "lognormal":
+        return _correlated(common, mean, unwrapped(scale)) if is_centred else None
+    if is_centred:
+        block = Independent(*common, mean, scale, is_smooth=graph.is_smooth(scale))
+    elif kind == "lognormal" or (found := tracer.scaling_of(rv, shape)) is None:
         return None
-    found = tracer.multiplier_of(rv, shape)
-    if found is None:
-        return None
-    multiplier, groups = found
-    if groups is None:
-        return block._replace(multiplier=multiplier)
-    return block._replace(scale=None, multiplier=multiplier, groups=groups)
+    elif found.groups is not None:
+        return Correlated(*common, mean, found.multiplier, found.groups)
+    else:
+        block = Independent(*common, mean, scale, found.multiplier)
+    sums = tracer.sums_of(rv, shape)
+    return Integrated(*common, block, *sums) if sums else block
 
 
-def _correlated(block: Block) -> Block | None:
-    covariance, width = unwrapped(block.scale), block.shape[-1]
-    if covariance.ndim != 2 or width > MAX_CORRELATED or width < 2:
+def _correlated(common: tuple[Any, ...], mean: Any, covariance: Any) -> Block | None:
+    name, value, shape = common
+    if covariance.ndim != 2 or not 2 <= shape[-1] <= MAX_CORRELATED:
         return None
     # Given `chol`, PyMC forms the covariance. Factoring that again would lose half of the digits.
     left = covariance.owner.inputs[0] if operation(covariance) == "dot" else covariance
     is_factor = left is not covariance and getattr(left.tag, "lower_triangular", False)
-    groups = np.arange(math.prod(block.shape)).reshape(-1, width)
     factor = left if is_factor else pt.linalg.cholesky(covariance)
-    prior = pm.MvNormal.dist(np.zeros(width), cov=covariance)
-    return block._replace(scale=factor, groups=groups, prior=prior)
+    groups = np.arange(math.prod(shape)).reshape(-1, shape[-1])
+    return Correlated(name, value, shape, mean, factor, groups, covariance)
+
+
+def _series(rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer) -> Block | None:
+    op, value = rv.owner.op, graph.model.rvs_to_values[rv]
+    is_child = any(map(tracer.is_moved, graph.parameters[rv]))
+    if not is_child or graph.model.rvs_to_transforms[rv] is not None:
+        return None
+    if type(op) is RandomWalkRV and shape[-1] > 1:
+        first, step, _ = graph.parameters[rv]
+        if (normal := _normal_parameters(step)) is None:
+            return None
+        mean, scale = (pt.moveaxis(pt.atleast_Nd(v, n=len(shape)), 0, -1) for v in normal)
+        of_steps = rv.name, None, (*shape[:-1], shape[-1] - 1)
+        steps = Independent(*of_steps, mean, scale, is_smooth=graph.is_smooth(scale))
+        # It may be the slope of a trend, which the model sums once more.
+        axis, _ = tracer.sums_of(rv, shape) or (None, 0)
+        walk = Integrated(*of_steps, steps, -1, MAX_WALK_ORDER if axis == len(shape) - 1 else 1)
+        return RandomWalk(rv.name, value, shape, first, walk)
+    if type(op) is AutoRegressiveRV and op.ar_order <= min(MAX_AR_ORDER, shape[-1] - 1):
+        rho, scale, first, _ = graph.parameters[rv]
+        rhos = [in_float64(rho[..., k, None]) for k in range(op.ar_order + op.constant_term)]
+        constant = rhos.pop(0) if op.constant_term else None
+        scale = in_float64(scale[..., None])
+        return AutoRegression(
+            rv.name, value, shape, constant, rhos, scale, _normal_parameters(first)
+        )
+    return None
+
+
+def _normal_parameters(distribution: Any) -> tuple[Any, Any] | None:
+    if distribution_of(distribution) != "normal":
+        return None
+    mean, scale = map(in_float64, distribution.owner.op.dist_params(distribution.owner))
+    return mean, scale
 
 
 def _noise(graph: ModelGraph) -> Any:

@@ -49,14 +49,15 @@ class Likelihood:
 
         self._scalar_count = len(scalars)
         self._keys: list[Key] = []
-        self._table = pytensor.shared(np.zeros(0, dtype=np.int64), "glm_table")
-        self._table.tag.derived = True
+        self.table = pytensor.shared(np.zeros(0, dtype=np.int64), "glm_table")
+        self.table.tag.derived = True
+        self.table.tag.scalars = scalars
         self.sweep: Sweep | None = None
         self.prepare(values)
         factors = ([in_float64(factor) for factor in key] for key in self._keys)
         parts = [*scalars, *(math.prod(rest, start=first) for first, *rest in factors)]
         inputs = pt.concatenate([part.ravel() for part in parts])
-        self.logp = GlmLogp().make_node(inputs, self._table).outputs[0]
+        self.logp = GlmLogp().make_node(inputs, self.table).outputs[0]
 
     def __getstate__(self) -> dict[str, Any]:
         # Its addresses mean nothing in another process, where `prepare` must be called.
@@ -65,7 +66,7 @@ class Likelihood:
     def prepare(self, values: Values) -> None:
         """Lay out the current data. Raises `Unsupported` if it does not suit the family."""
         # Until that is done, the table must not point at anything.
-        self._table.set_value(np.zeros(0, dtype=np.int64))
+        self.table.set_value(np.zeros(0, dtype=np.int64))
         self.sweep = None
         family, expansion = known_families()[self._name], Expansion(self._graph, values)
         with np.errstate(all="ignore"):
@@ -87,7 +88,7 @@ class Likelihood:
         self.sweep = Sweep(
             family, merged(rows, family.merging), summary.constants, int(ends[-1]), self._guarded
         )
-        self._table.set_value(self.sweep.table)
+        self.table.set_value(self.sweep.table)
 
 
 def _laid_out(

@@ -14,7 +14,8 @@ PLACES = np.arange(2)
 def bulk_points():
     """Of the logarithm of a half-normal and of a normal, with neither tail among them."""
     levels = np.linspace(0.2, 0.8, 50)
-    x = np.column_stack([np.log(stats.halfnorm.ppf(levels)), stats.norm.ppf(levels)])
+    shuffled = np.random.default_rng(0).permutation(levels)
+    x = np.column_stack([np.log(stats.halfnorm.ppf(levels)), stats.norm.ppf(shuffled)])
     return Point(None, x, np.column_stack([1 - np.exp(2 * x[:, 0]), -x[:, 1]]), None)
 
 
@@ -31,3 +32,9 @@ def test_a_fit_does_not_depend_on_the_warps_that_its_points_were_drawn_under():
         warp.backward(old, x, gradient)
     expected = fit_warps(bulk_points(), warp.NO_WARPS, PLACES)
     np.testing.assert_allclose(fit_warps(points, old, PLACES), expected)
+
+
+def test_scales_along_a_ridge_are_not_warped():
+    points = bulk_points()
+    points.x[:, 1] += 10 * points.x[:, 0]
+    assert not fit_warps(points, warp.NO_WARPS, PLACES).places.size

@@ -9,9 +9,11 @@ from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
-from pymc_dmh.adaptation.effects import quadratic_repair
+from pymc_dmh.adaptation.effects import elimination
 from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
+from pymc_dmh.kernel.effects import cholesky
 from pymc_dmh.kernel.effects.density import Fit, Quadratic
+from pymc_dmh.kernel.effects.pattern import pattern_of
 from pymc_dmh.kernel.effects.warp import NO_WARPS, Warps
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
@@ -162,11 +164,11 @@ def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(fixes_s
     _, chain = new_chain(model)
     density, walker = chain.effects, chain.walker
     if fixes_schur:
-        monkeypatch.setattr(quadratic_repair, "_LATENT_WORK", 50)
-        monkeypatch.setattr(quadratic_repair, "_FREE_WORK", 0)
+        monkeypatch.setattr(elimination, "_LATENT_WORK", 50)
+        monkeypatch.setattr(elimination, "_FREE_WORK", 0)
     position = rng.normal(0, 0.5, density.size)
     with np.errstate(all="ignore"):
-        density.fit = Fit(fit_quadratic(walker, density, position, 0.0), NO_WARPS)
+        density.fit = Fit(fit_quadratic(walker, density, position[None], 0.0), NO_WARPS)
     assert walker.calls < 20
     assert density.fit.quadratic.schur_size == 2 * fixes_schur
     y, latents = rng.normal(size=density.size), density.fit.quadratic.latents
@@ -193,3 +195,19 @@ def test_the_coordinates_of_a_covariance_have_the_right_jacobian_and_inverse():
     found, matrix, log_jacobian = pytensor.function([free], outputs, mode="FAST_COMPILE")(at)
     assert log_jacobian == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(covariance.deviation().eval({value: found}, mode="FAST_COMPILE"), at)
+
+
+@pytest.mark.any_pymc
+@pytest.mark.parametrize(("sparse", "full"), [(5, 3), (40, 30), (0, 50)])
+def test_the_factor_and_its_derivative_with_and_without_a_dense_end(sparse, full):
+    root = np.random.default_rng(0).normal(size=(sparse + full,) * 2)
+    matrix = root @ root.T + np.eye(len(root))
+    matrix[:sparse, :sparse] = 100 * np.diag(matrix.diagonal()[:sparse])
+    pattern = pattern_of(len(root), *np.tril(matrix).nonzero())
+    assert (pattern.dense.size > 1) == (full > 3)
+    places = pattern.rows, pattern.columns
+    values, slopes = matrix[places], np.zeros(pattern.rows.size)
+    assert cholesky.factor(pattern, values) == pytest.approx(-np.linalg.slogdet(matrix)[1] / 2)
+    cholesky.pull_back(pattern, values, slopes)
+    expected = -np.linalg.inv(matrix)[places] * np.where(np.equal(*places), 0.5, 1)
+    np.testing.assert_allclose(slopes, expected, atol=1e-14)

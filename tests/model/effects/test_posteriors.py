@@ -141,19 +141,6 @@ def test_it_can_be_turned_off(options):
     assert not blocks_of(DirectionalMetropolis(model=eight_schools(True), **options))
 
 
-@pytest.mark.any_pymc
-def test_effects_that_the_data_tie_together_stay_non_centred():
-    """A random walk has too many links to fit. Its coordinates must not move with its scale."""
-    rng = np.random.default_rng(0)
-    with pm.Model() as model:
-        path = pm.math.cumsum(pm.Normal("z", shape=100) * pm.HalfNormal("pace"))
-        pm.Normal("y", path, 1, observed=rng.normal(np.cumsum(rng.normal(0, 0.2, 100))))
-    step = DirectionalMetropolis(model=model, rng=0)
-    points, _ = advance(step, model.initial_point(), 50)
-    assert blocks_of(step)
-    np.testing.assert_allclose(step._sampler._chain.walker.x[:100], points[-1]["z"], atol=1e-9)
-
-
 def test_a_product_of_coefficients_is_no_block():
     with pm.Model():
         item, person = np.divmod(np.arange(12), 4)
