@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp, softmax
+from statsmodels.datasets import nile
 
 from pymc_dmh import DirectionalMetropolis
 from tests.support.montecarlo import Z_LIMIT, assert_expectation
@@ -95,6 +96,23 @@ def test_multilevel(run_example):
     assert np.ptp(mean) < Z_LIMIT * np.sqrt(2) * error.max()
     assert min(*bulk, *tail) > 1000
     assert rhat.max() <= 1.01
+
+
+@pytest.mark.any_pymc
+def test_smooth(run_example, tmp_path):
+    noise, error, ess, rhat = numbers(run_example("smooth.py"), ("smooth", "walk")).T
+    # The walk's noise, by quadrature.
+    flow, grid = nile.load().data["volume"].to_numpy() - 1000, np.linspace(1, 220, 100)
+    logps = []
+    for scale in grid:
+        variances, vectors = np.linalg.eigh(300**2 + scale**2 * np.minimum.outer(*[range(100)] * 2))
+        widths = np.sqrt(variances + grid[:, None] ** 2)
+        logps.append(stats.norm.logpdf(flow @ vectors, 0, widths).sum(axis=1))
+    weights = softmax(logps - np.add.outer(grid**2, grid**2) / 2 / 200**2).sum(axis=0)
+    assert abs(noise[1] - weights @ grid) < Z_LIMIT * error[1]
+    assert ess.min() > 1000
+    assert rhat.max() <= 1.01
+    assert (tmp_path / "output/smooth.png").stat().st_size > 10_000
 
 
 @pytest.mark.any_pymc
