@@ -74,6 +74,18 @@ def hierarchy(groups: int) -> pm.Model:
     return model
 
 
+def logistic_groups(groups: int) -> pm.Model:
+    """Non-centred intercepts and one predictor, with ten rows a group."""
+    rng = np.random.default_rng(0)
+    group, x = np.repeat(np.arange(groups), 10), rng.normal(size=10 * groups)
+    response = rng.logistic(size=x.size) < rng.normal(0, 1, groups)[group] + x / 2
+    with pm.Model() as model:
+        offsets = pm.HalfNormal("spread", 1) * pm.Normal("offset", shape=groups)
+        logits = pm.Normal("mean", 0, 5) + offsets[group] + pm.Normal("slope") * x
+        pm.Bernoulli("y", logit_p=logits, observed=response)
+    return model
+
+
 def far_hierarchy() -> pm.Model:
     """Centred, with flat priors on its scales, and data hundreds of units from the start."""
     rng = np.random.default_rng(0)
@@ -105,7 +117,7 @@ def horseshoe() -> pm.Model:
     return model
 
 
-def item_response() -> pm.Model:
+def item_response(centred: bool = True) -> pm.Model:
     """200 people answer 20 items, each with a difficulty and a discrimination."""
     rng = np.random.default_rng(0)
     person, item = np.divmod(np.arange(4000), 20)
@@ -114,8 +126,14 @@ def item_response() -> pm.Model:
     )
     with pm.Model() as model:
         ability = pm.Normal("ability", shape=200)
-        slope = pm.LogNormal("slope", 0, pm.HalfCauchy("slope_spread", 2), shape=20)
-        level = pm.Normal("level", pm.Normal("mean", 0, 5), pm.HalfCauchy("spread", 2), shape=20)
+        mean = pm.Normal("mean", 0, 5)
+        slope_spread, spread = pm.HalfCauchy("slope_spread", 2), pm.HalfCauchy("spread", 2)
+        if centred:
+            slope = pm.LogNormal("slope", 0, slope_spread, shape=20)
+            level = pm.Normal("level", mean, spread, shape=20)
+        else:
+            slope = pm.math.exp(slope_spread * pm.Normal("slope_z", shape=20))
+            level = mean + spread * pm.Normal("level_z", shape=20)
         logits = slope[item] * (ability[person] - level[item])
         pm.Bernoulli("y", logit_p=logits, observed=rng.logistic(size=4000) < truth)
     return model

@@ -85,8 +85,8 @@ def _operation(node: Any) -> Operation:
         is_real = all(v.dtype in ("float64", "bool") for v in (*node.inputs, *node.outputs))
         if is_real and (arity, results) == (len(node.inputs), 1) and "." not in name:
             # The Op's own `perform` calls the same function, with checks that take far longer.
-            function = getattr(np, name)
-            return lambda *inputs: [np.asarray(function(*inputs), dtype)]
+            ufunc = getattr(np, name)
+            return lambda *inputs: [np.asarray(ufunc(*inputs), dtype)]
     op.prepare_node(node, None, None, "py")
 
     def perform(*inputs: Any) -> list[Any]:

@@ -56,7 +56,7 @@ def from_differences(
 
 def _measured(times: Product, batches: list[Batch], size: int) -> sparse.csr_array | None:
     """In units of the widths."""
-    small, diagonal, is_linked = [], np.zeros(size), np.zeros(size, dtype=bool)
+    small, diagonal, is_linked = list[int](), np.zeros(size), np.zeros(size, dtype=bool)
     for batch in sorted(batches, key=lambda batch: (batch.places.size, batch.form != "fixed")):
         if len(small) + batch.places.size <= MAX_DENSE:
             small += batch.places.tolist()

@@ -102,8 +102,8 @@ def _order(
     lengths = np.array([batch.places.size for batch in batches])
     # Batches of one length stay together, since P may join them.
     longest = max((n for n in lengths if lengths[lengths <= n].sum() <= MAX_DENSE), default=0)
-    small, coupled, banded, independent = [], [], [], []
-    for k in np.lexsort(([batch.form == "fixed" for batch in batches], -lengths)):
+    small, coupled, banded, independent = (list[np.ndarray]() for _ in range(4))
+    for k in np.lexsort(np.array([[batch.form == "fixed" for batch in batches], -lengths])):
         (places, form), links = batches[k], within[k]
         if places.size <= longest:
             small.append(places)
