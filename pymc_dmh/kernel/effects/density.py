@@ -192,7 +192,7 @@ class EffectsDensity:
         unsigned = [part.astype(np.uint32) for part in indices]
         floats = [np.array(part, dtype=np.float64) for part in (values, slope, centre)]
         floats += list(
-            np.array(unweighted, np.float64) if unweighted.size else np.zeros((2, count))
+            np.array(unweighted, np.float64, order="C") if unweighted.size else np.zeros((2, count))
         )
         return Change(pattern, unsigned[0], *floats, *unsigned[1:])
 

@@ -16,6 +16,8 @@ from pymc_dmh.model.graphs import as_tensor
 MAX_AR_ORDER = 6
 # P is all but singular, and with this on its diagonal rounding cannot leave it without a factor.
 _RIDGE = 1 + 1e-14
+# In standard deviations of a step.
+_WIDE = 100.0
 
 
 @dataclass
@@ -130,10 +132,10 @@ class AutoRegression(Block):
     def precision(self) -> Precision:
         order, weights = len(self.coefficients), [1.0, *(-rho for rho in self.coefficients)]
         parts = [_banded(self.places, order, weights, self.scale**-2, self.constant)]
-        if self.first is not None:
-            mean, scale = self.first
-            parts.append(_banded(self.places[..., :order], 0, [1.0], scale**-2, mean))
-        return joined(parts, [0] * len(parts))
+        # Without some prior on the first values, P would be singular.
+        mean, scale = self.first or (None, _WIDE * self.scale)
+        parts.append(_banded(self.places[..., :order], 0, [1.0], scale**-2, mean))
+        return joined(parts, [0, 0])
 
     def batches(self) -> list[tuple[np.ndarray, str]]:
         return [(self.places.ravel(), "series")]
