@@ -96,7 +96,11 @@ class Target:
         found: Any = ModelGraph(model) if replaces or reparameterize else None
         self._graph = found
         self.likelihoods = find_likelihoods(self._graph, self._values()) if replaces else []
-        self.findings = find_effects(self._graph, variables, start, old) if reparameterize else None
+        self.findings = (
+            find_effects(self._graph, self._terms, variables, start, old)
+            if reparameterize
+            else None
+        )
         self._deviations = None
         if self.findings and self.findings.blocks:
             self._deviations = Deviations(self.findings, variables, self.layout)
@@ -125,7 +129,7 @@ class Target:
         if deviations:
             logp, position, *parts = deviations.rewritten(logp, [*firsts, *rest])
             outputs = clone_replace([logp, position])
-            design = Design(parts, len(firsts), deviations, self.layout)
+            design = Design(parts, len(firsts), deviations.roles, self.layout)
         logp, *extras = rewrite_pregrad(outputs)
         gradient = differentiate(logp, self._moved, self.layout, self.request.gradient)
         return _Graph(logp, gradient, extras, design)

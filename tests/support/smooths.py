@@ -82,6 +82,23 @@ def scaled_apart():
     return (effects[:, 0] * scales[0])[GROUP] + (effects[:, 1] * scales[1])[GROUP] * X
 
 
+def field(written_out):
+    """On a grid of 5 by 9 regions. Each has two rows, or the noise could be zero."""
+    size = ROWS // 2
+    places = np.arange(size).reshape(5, 9)
+    first = np.append(places[1:], places[:, 1:])
+    second = np.append(places[:-1], places[:, :-1])
+    if written_out:
+        phi = pm.Flat("phi", shape=size)
+        pm.Potential("links", -((phi[first] - phi[second]) ** 2).sum() / 2)
+        pm.Potential("sum", pm.logp(pm.Normal.dist(0, 0.001 * size), phi.sum()))
+    else:
+        neighbours = np.zeros((size, size), dtype=int)
+        neighbours[first, second] = neighbours[second, first] = 1
+        phi = pm.ICAR("phi", W=neighbours)
+    return pm.Normal("mean") + scale() * phi[np.arange(ROWS) // 2]
+
+
 def less_the_mean(effects):
     return (effects - effects.mean(axis=0))[GROUP]
 

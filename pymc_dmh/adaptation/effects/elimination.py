@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from pymc_dmh.adaptation.effects.hessian import Expansion
 from pymc_dmh.kernel.effects.density import (
@@ -40,7 +40,7 @@ class _Order(NamedTuple):
     """Places in the flat vector. They are eliminated in this order."""
 
     unlinked: np.ndarray
-    # Each with whether it is banded, as a series is, or diagonal.
+    # Each with whether it has links within, as a series or a spatial field does.
     large: list[tuple[np.ndarray, bool]]
     coupled: np.ndarray
     small: np.ndarray
@@ -123,7 +123,7 @@ def _order(
         # What links many of a series' levels must wait for them, or it would link them all.
         place = sum(degrees[places].mean() <= _FEW_LINKS for places in independent)
         large.sort(key=lambda part: degrees[part[0]].mean() > _FEW_LINKS)
-        large.insert(place, (series[reverse_cuthill_mckee(graph, symmetric_mode=True)], True))
+        large.insert(place, (series[_least_fill(graph)], True))
     dense = _joined(coupled)
     # The prior of a series links its levels whatever the data say, and so does a fixed effect's.
     is_free = np.diff(prior.indptr)[dense] == 1
@@ -131,6 +131,18 @@ def _order(
     least = max(_LEAST_INFORMED, np.sort(informed)[-_MAX_COUPLED:].min(initial=np.inf))
     is_linked = (informed >= least) & (np.sum(informed >= least) <= 2 * _MAX_COUPLED)
     return _Order(dense[~is_linked], large, dense[is_linked], _joined(small))
+
+
+def _least_fill(graph: sparse.csr_array) -> np.ndarray:
+    """An order that leaves a narrow band or else, as on a map, that of minimum degree."""
+    order, (rows, columns) = reverse_cuthill_mckee(graph, symmetric_mode=True), graph.nonzero()
+    ranks = np.argsort(order)
+    if np.abs(ranks[rows] - ranks[columns]).max(initial=0) <= _FEW_LINKS:
+        return order
+    dominant = (graph != 0) + sparse.diags_array(np.diff(graph.indptr) + 1.0)
+    # SciPy gives its ordering only with a factor. An incomplete one costs next to nothing.
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return np.argsort(spilu(dominant.tocsc(), 1.0, 1.0, **options).perm_c)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

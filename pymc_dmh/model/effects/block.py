@@ -57,6 +57,11 @@ class Block:
         raise NotImplementedError
 
     @property
+    def more_priors(self) -> list[Any]:
+        """The potentials that are part of its prior."""
+        return []
+
+    @property
     def places(self) -> np.ndarray:
         return np.arange(math.prod(self.shape)).reshape(self.shape)
 

@@ -7,7 +7,7 @@ are linearised, whatever they pass through before.
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -23,7 +23,6 @@ from pymc_dmh.kernel.effects.density import Predictor
 from pymc_dmh.kernel.glm.sweep import Sweep
 from pymc_dmh.model.compiled import compile_lock
 from pymc_dmh.model.effects import jacobian
-from pymc_dmh.model.effects.rewriting import Deviations
 from pymc_dmh.model.glm.op import GlmLogp
 from pymc_dmh.model.graphs import operation
 from pymc_dmh.model.interpreter import Interpreter
@@ -33,16 +32,22 @@ from pymc_dmh.model.layout import Layout
 _MAX_WIDTH = 12
 
 
+class Roles(NamedTuple):
+    """The variables that stand for the parts of a layout, and which of them may be latents."""
+
+    variables: list[Any]
+    effects: list[Any]
+    fixed_effects: list[Any]
+
+
 class Design:
     """Of the `terms` of logp that P does not stand for. The first `priors` are of the effects."""
 
-    def __init__(
-        self, terms: list[Any], priors: int, deviations: Deviations, layout: Layout
-    ) -> None:
-        self._terms, self._priors, self._deviations, self._layout = (
+    def __init__(self, terms: list[Any], priors: int, roles: Roles, layout: Layout) -> None:
+        self._terms, self._priors, self._roles, self._layout = (
             terms,
             priors,
-            deviations,
+            roles,
             layout,
         )
 
@@ -57,7 +62,7 @@ class Design:
         terms: Any = self._terms
         if any(hasattr(variable.type, "dims") for variable in ancestors(terms)):
             terms = rewrite_graph(clone_replace(terms), ["lower_xtensor"])
-        return _Plan(terms[self._priors :], terms[: self._priors], self._deviations)
+        return _Plan(terms[self._priors :], terms[: self._priors], self._roles)
 
     def prepare(self) -> None:
         """Do now what would otherwise fall to the first fit of each process."""
@@ -71,7 +76,7 @@ class Design:
         with compile_lock:
             if (plan := self._plan) is None:
                 return None
-        parts = dict(zip(self._deviations.variables, self._layout.parts, strict=True))
+        parts = dict(zip(self._roles.variables, self._layout.parts, strict=True))
         point = {
             v: position[parts[v][1]].reshape(parts[v][2]).astype(v.dtype)
             if v in parts
@@ -83,8 +88,8 @@ class Design:
 
 
 class _Plan:
-    def __init__(self, terms: list[Any], firsts: list[Any], deviations: Deviations) -> None:
-        effects, fixed = deviations.effects, deviations.fixed_effects
+    def __init__(self, terms: list[Any], firsts: list[Any], roles: Roles) -> None:
+        effects, fixed = roles.effects, roles.fixed_effects
         nodes = list(toposort(terms))
         self._glms = [node for node in nodes if isinstance(node.op, GlmLogp)]
         ours = {node.outputs[0] for node in self._glms}

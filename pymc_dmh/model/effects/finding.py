@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV
+from pymc.distributions.multivariate import ICARRV
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Correlated, Independent
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
+from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
 from pymc_dmh.model.effects.series import MAX_AR_ORDER, AutoRegression, Integrated, RandomWalk
 from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer
 from pymc_dmh.model.graphs import (
@@ -46,9 +49,13 @@ class Findings(NamedTuple):
 
 
 def find_effects(
-    graph: ModelGraph, variables: Sequence[Any], start: Mapping[str, Any], as_in_0_2: bool = False
+    graph: ModelGraph,
+    terms: Mapping[Any, Any],
+    variables: Sequence[Any],
+    start: Mapping[str, Any],
+    as_in_0_2: bool = False,
 ) -> Findings:
-    """A stored chain of release 0.2.0 needs the blocks that it had, which were fewer."""
+    """`terms` are those of logp. A stored chain of release 0.2.0 needs the blocks that it had."""
     model, moved = graph.model, set(variables)
     shapes = {name: np.shape(value) for name, value in start.items()}
     tracer = Tracer(graph, moved, _trial_points(model, start), as_in_0_2)
@@ -59,7 +66,9 @@ def find_effects(
             continue
         is_child, given = any(map(tracer.is_moved, graph.parameters[rv])), (rv, shapes[value.name])
         if block := _block(*given, graph, tracer) or (
-            None if as_in_0_2 else _series(*given, graph, tracer)
+            None
+            if as_in_0_2
+            else _series(*given, graph, tracer) or _field(*given, graph, tracer, terms)
         ):
             blocks.append(block)
         elif is_child and math.prod(shapes[value.name]) > 1:
@@ -148,6 +157,31 @@ def _series(rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer) 
             rv.name, value, shape, constant, rhos, scale, _normal_parameters(first)
         )
     return None
+
+
+def _field(
+    rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer, terms: Mapping[Any, Any]
+) -> Block | None:
+    """A `pm.ICAR`, or a flat variable under quadratic potentials."""
+    model, value = graph.model, graph.model.rvs_to_values[rv]
+    if not isinstance(rv.owner.op, ICARRV | FlatRV) or model.rvs_to_transforms[rv] is not None:
+        return None
+    potentials = [one for one in model.potentials if graph.sources(terms[one]) == {value}]
+    own = [terms[one] for one in (rv, *potentials)]
+    if not graph.sources(own[0]) <= {value} or (found := tracer.scaling_of(rv, shape)) is None:
+        return None
+    if found.multiplier.ndim or (structure := structure_of(own, value, shape)) is None:
+        return None
+    scaled = Independent(rv.name, value, shape, pt.constant(0.0), None, found.multiplier)
+    return Field(
+        rv.name,
+        value,
+        shape,
+        scaled,
+        structure,
+        potentials,
+        mean_share_of(own, value, shape, structure),
+    )
 
 
 def _normal_parameters(distribution: Any) -> tuple[Any, Any] | None:

@@ -12,6 +12,7 @@ from pymc_dmh.kernel.effects.evaluation import Graphs
 from pymc_dmh.model.compiled import Compiled, compile_lock
 from pymc_dmh.model.effects.block import Block, Precision, joined, split_by_kind
 from pymc_dmh.model.effects.covariance import Covariance
+from pymc_dmh.model.effects.design import Roles
 from pymc_dmh.model.effects.finding import Findings
 from pymc_dmh.model.effects.underflow import with_safe_roots
 from pymc_dmh.model.flat import FlatInputs, flattened
@@ -38,15 +39,10 @@ class Deviations:
         return list(graph_replace(outputs, self._values, strict=False)) if self._values else outputs
 
     @property
-    def effects(self) -> list[Any]:
-        """The blocks' deviations."""
-        return [self._own[block.value] for block in self._findings.blocks]
-
-    @property
-    def fixed_effects(self) -> list[Any]:
-        """The variables that are in no block and set no scale."""
+    def roles(self) -> Roles:
         scales = self._findings.scale_variables
-        return [v for v in self._given if v not in self._own and v not in scales]
+        fixed = [v for v in self._given if v not in self._own and v not in scales]
+        return Roles(self.variables, [self._own[b.value] for b in self._findings.blocks], fixed)
 
     def split(self, terms: dict[Any, Any]) -> tuple[list[Any], list[Any], list[Any]]:
         """Terms by value variable, as those that P stands for, the blocks' others, and the rest."""
@@ -54,6 +50,7 @@ class Deviations:
         for block in self._findings.blocks:
             own, written = self._own[block.value], rest.pop(block.value)
             priors.append(written if (prior := block.log_prior(own)) is None else prior)
+            priors += [rest.pop(potential) for potential in block.more_priors]
             firsts += block.other_terms(own)
         return priors, firsts, list(rest.values())
 

@@ -158,3 +158,13 @@ def test_a_checkpoint_of_release_0_2_goes_on_in_its_own_coordinates(tmp_path):
     idata = quick(step, draws=1500, chains=2, checkpoint=folder)
     assert not np.ptp(idata.sample_stats["scale"].values, axis=1).any()
     assert_follows(np.log(idata.posterior["tau"]), exact_scales(lambda tau: 25 + tau**2 * WALK)[0])
+
+
+@pytest.mark.parametrize("written_out", [False, True])
+def test_the_scales_of_a_spatial_field_are_those_of_quadrature(written_out):
+    step = DirectionalMetropolis(model=regression(lambda: smooths.field(written_out)))
+    assert blocks_of(step) == {"phi": "Markov random field"}
+    paths = [np.diff(np.eye(length), axis=0) for length in (5, 9)]
+    links = np.vstack([np.kron(paths[0], np.eye(9)), np.kron(np.eye(5), paths[1])])
+    covariance = np.kron(np.linalg.inv(links.T @ links + (0.001 * 45) ** -2), np.ones((2, 2)))
+    assert_scales(quick(step, draws=1500), exact_scales(lambda tau: 1 + tau**2 * covariance))
