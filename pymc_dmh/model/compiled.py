@@ -1,12 +1,16 @@
 """Compiles a graph of a flat vector, and calls the result in the fastest way that it allows."""
 
+import contextlib
+import math
 import os
 import threading
 import warnings
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from numba.core.errors import NumbaError
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import get_mode
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -20,6 +24,7 @@ from pytensor.tensor.math import Dot
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.model.graphs import has_foreign_op
 from pymc_dmh.model.native import WRONG_SIZE, NativeFunction
+from pymc_dmh.model.recipes import Recipe, Signature, signature_of
 
 # PyTensor's rewrites and linkers keep global state, and Dask runs chains in threads.
 compile_lock = threading.RLock()
@@ -38,26 +43,69 @@ class Compiled:
     """A graph from `FlatInputs.of`, with the signature of a density."""
 
     def __init__(self, graph: list[Any], compile_kwargs: dict[str, Any]) -> None:
-        x, value, vector = graph
-        with compile_lock:
-            self._function, self._calls_python = _compile(x, [value, vector], compile_kwargs)
+        self._graph, self._compile_kwargs = graph, compile_kwargs
+        self._check_bounds = getattr(
+            pm.Model.get_context(error_if_none=False), "check_bounds", True
+        )
         # Even compiled, it may keep a work area of its own, or enter Python by itself.
-        self._calls_python |= has_foreign_op([value, vector])
+        self._calls_python = has_foreign_op(graph[1:])
+        # None for as long as the code comes from the cache.
+        self._function: Any = None
         self._link()
 
     def _link(self) -> None:
-        function = self._function
-        # The type of a sparse matrix is a subclass.
-        plain_data = all(type(v.type) is pt.TensorType for v in function.maker.fgraph.inputs)
-        has_updates = len(function.maker.fgraph.outputs) > 2
-        native = _is_numba(function.maker.linker) and plain_data and not has_updates
         with compile_lock:
-            self._caller = NativeFunction(function) if native else _PythonFunction(function)
+            signature = self._signature() if self._function is None else None
+            if not (signature and self._load(signature)):
+                self._build(signature)
         self.bind()
+
+    def _signature(self) -> Signature | None:
+        if self._calls_python or self._compile_kwargs not in ({}, {"mode": None}):
+            return None
+        # An Op may hold what cannot be pickled.
+        with contextlib.suppress(Exception):
+            return signature_of(self._graph[0], self._graph[1:], self._check_bounds)
+        return None
+
+    def _load(self, signature: Signature) -> bool:
+        if (recipe := signature.recall()) is None:
+            return False
+        shared, size = [signature.shared[k] for k in recipe.order], self._graph[0].type.shape[0]
+        try:
+            self._caller: Any = NativeFunction(size, shared, recipe.key, recipe.fastmath)
+        except NumbaError:
+            # Numba's cache has lost it.
+            return False
+        self._cells = [variable.container.storage for variable in shared]
+        self._fixed_work = recipe.work
+        return True
+
+    def _build(self, signature: Signature | None) -> None:
+        if self._function is None:
+            x, *outputs = self._graph
+            with pm.Model(check_bounds=self._check_bounds, model=None):
+                self._function, calls_python = _compile(x, outputs, self._compile_kwargs)
+            self._calls_python |= calls_python
+        function, graph = self._function, self._function.maker.fgraph
+        # The type of a sparse matrix is a subclass.
+        plain_data = all(type(v.type) is pt.TensorType for v in graph.inputs)
+        native = _is_numba(function.maker.linker) and plain_data and len(graph.outputs) == 2
+        self._caller = NativeFunction.of(function) if native else _PythonFunction(function)
+        self._cells = [cell.storage for cell in function.input_storage[1:]]
+        self._fixed_work = _fixed_work(graph, self._calls_python or not native)
+        if signature and native and self._caller.key and not self._calls_python:
+            places = {id(v.container.storage): k for k, v in enumerate(signature.shared)}
+            order = [places[id(cell)] for cell in self._cells]
+            signature.remember(
+                Recipe(self._caller.key, self._caller.fastmath, order, self._fixed_work)
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         # Addresses mean nothing in another process.
-        return {name: value for name, value in vars(self).items() if name != "_caller"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_caller", "_cells")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -65,7 +113,7 @@ class Compiled:
 
     def bind(self) -> None:
         """Take up the current values of the shared variables."""
-        self._caller.bind([cell.storage[0] for cell in self._function.input_storage[1:]])
+        self._caller.bind([cell[0] for cell in self._cells])
 
     @property
     def pointer(self) -> Pointer | None:
@@ -73,19 +121,12 @@ class Compiled:
 
     @property
     def survives_fork(self) -> bool:
-        return _threaded_backend(self._function) is None
+        return self._function is None or _threaded_backend(self._function) is None
 
     @property
     def work(self) -> float:
         """Nanoseconds for a call, roughly: each node has a price, and each entry that it reads."""
-        graph = self._function.maker.fgraph
-        constants = [v.data for v in graph.variables if isinstance(v, pt.TensorConstant)]
-        values = [cell.storage[0] for cell in self._function.input_storage[1:]]
-        # A matrix goes through BLAS, and a vector through several scalar loops.
-        entries = sum(v.size * (0.7 if v.ndim > 1 else 5) for v in (*constants, *values))
-        work = 50 * len(graph.apply_nodes) + entries + 5 * graph.inputs[0].type.shape[0]
-        has_loop = any(isinstance(node.op, Scan | Blockwise) for node in graph.apply_nodes)
-        return work + (_HIDDEN_WORK if has_loop or self.needs_python else 0)
+        return self._fixed_work + _work_to_read([cell[0] for cell in self._cells])
 
     @property
     def needs_python(self) -> bool:
@@ -94,6 +135,21 @@ class Compiled:
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
         return self._caller(x, out)
+
+
+def _fixed_work(graph: Any, needs_python: bool) -> float:
+    constants = [v.data for v in graph.variables if isinstance(v, pt.TensorConstant)]
+    work = (
+        50 * len(graph.apply_nodes) + _work_to_read(constants) + 5 * graph.inputs[0].type.shape[0]
+    )
+    has_loop = any(isinstance(node.op, Scan | Blockwise) for node in graph.apply_nodes)
+    return work + (_HIDDEN_WORK if has_loop or needs_python else 0)
+
+
+def _work_to_read(values: list[Any]) -> float:
+    # A matrix goes through BLAS, and a vector through several scalar loops. The sum is exact, so
+    # that it does not depend on the order.
+    return math.fsum(v.size * (0.7 if v.ndim > 1 else 5) for v in values if hasattr(v, "ndim"))
 
 
 def _compile(x: Any, outputs: list[Any], compile_kwargs: dict[str, Any]) -> tuple[Any, bool]:

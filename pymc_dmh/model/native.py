@@ -65,19 +65,31 @@ def register_numba_code(op_class: type, function: Any) -> None:
 
 
 class NativeFunction:
-    """Calls the graph of `function` with the shared values last given to `bind`."""
+    """Calls a graph of a vector of `size`, with the shared values last given to `bind`.
 
-    def __init__(self, function: Any) -> None:
+    Without the `graph` itself, its code must be in Numba's cache under `key`.
+    """
+
+    @classmethod
+    def of(cls, function: Any) -> "NativeFunction":
         jit_fn = function.vm.jit_fn
         x, *shared = function.maker.fgraph.inputs
-        self._size, self._types = x.type.shape[0], [variable.type for variable in shared]
-        source = _adapter_source(self._types)
         # PyTensor's key covers the graph and its constants. It has none if it cannot cache them.
         key = CACHED_SRC_FUNCTIONS.get(jit_fn.py_func)
+        fastmath = jit_fn.targetoptions.get("fastmath", False)
+        fastmath = fastmath if isinstance(fastmath, bool) else sorted(fastmath)
+        return cls(x.type.shape[0], shared, key, fastmath, _innermost(jit_fn, 1 + len(shared)))
+
+    def __init__(
+        self, size: int, shared: list[Any], key: str | None, fastmath: Any, graph: Any = None
+    ) -> None:
+        self._size, self._types = size, [variable.type for variable in shared]
+        self.key, self.fastmath = key, fastmath
+        source = _adapter_source(self._types)
         if key is not None:
             key = hashlib.sha256(f"{key}{source}{_DIGEST}".encode()).hexdigest()
         names = {
-            "graph": _innermost(jit_fn, 1 + len(shared)),
+            "graph": graph,
             "carray": numba.carray,
             "as_pointer": as_pointer,
             "keep_own_copies": keep_own_copies,
@@ -85,7 +97,7 @@ class NativeFunction:
         adapter = compile_numba_function_src(source, "density", globals() | names, cache_key=key)
         self._adapter = numba.njit(  # type: ignore[call-overload]
             cache=key is not None,
-            fastmath=jit_fn.targetoptions.get("fastmath", False),
+            fastmath=fastmath if isinstance(fastmath, bool) else set(fastmath),
             no_cpython_wrapper=True,
             no_cfunc_wrapper=True,
         )(adapter)

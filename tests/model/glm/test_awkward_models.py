@@ -172,5 +172,5 @@ def test_a_recurrence_written_out_is_read_in_linear_time():
         for t in range(60):
             path.append(path[-1] + (path[-1] - path[-2]) + scale * z[t])
         pm.Normal("y", pt.stack(path[::4]), 1, observed=np.zeros(16))
-    found = find_effects(ModelGraph(model), model.value_vars, model.initial_point())
+    found = find_effects(ModelGraph(model), {}, model.value_vars, model.initial_point())
     assert [block.name for block in found.blocks] == ["z"]
