@@ -87,6 +87,8 @@ _WARMUP = {
     "adapter.scores.moves": "adapter.learners.stretch.moves",
     "adapter.fit_credit": "adapter.learners.metric.budget",
     "adapter.cost_of_differences": "adapter.learners.surrogate.cost_of_differences",
+    "adapter.cost_of_surrogate": "adapter.learners.surrogate.cost_of_surrogate",
+    "adapter.step_size.is_random_walk": "adapter.tuning.step_size.is_random_walk",
     "adapter.summit": "adapter.learners.restart.highest_logp",
     "adapter.restarts": "adapter.learners.restart.restarts",
 }
@@ -143,10 +145,12 @@ def _from_format_1(old: Values) -> Values:
 
 
 def _from_format_2(old: Values) -> Values:
-    """Format 3 adds the count of draws, and has more kinds of effects to tell its own from."""
+    """Format 3 keeps every key of format 2, with its meaning, and adds these."""
     effects: Values = {"effects.unweighted": np.empty((0, 0)), "effects.as_in_0_2": True}
     effects |= {"effects.rotation.places": np.empty(0, int), "effects.rotation.basis": np.empty(0)}
-    return old | {"draws": 0} | (effects if has_effects(old) else {})
+    warmup: Values = {"adapter.cost_of_surrogate": 0.0, "adapter.step_size.is_random_walk": False}
+    new = (effects if has_effects(old) else {}) | (warmup if "adapter.draws" in old else {})
+    return old | {"draws": 0} | new
 
 
 _MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

@@ -19,6 +19,8 @@ _TARGET_ACCEPT = 0.85
 _LONG_STEP_REJECTION = 0.05
 # With a surrogate the error grows as in a random walk, and so a lower rate is best.
 _SURROGATE_ACCEPT = 0.6
+# A random walk is chosen only for shapes far from Gaussian, on which long jumps measured best.
+_RANDOM_WALK_ACCEPT = 0.18
 # The next three measured best on hierarchies: the most moves to shorten, the noise forgotten for
 # each unit of σ travelled, and the share of gradients that the drift follows in full.
 _SHORT_SHARE = 0.1
@@ -41,6 +43,11 @@ def matched_scale(step: float) -> float:
     return math.sqrt(step * (2 - step) if step < 1 else step)
 
 
+def step_for(variance: float) -> float:
+    """The step whose `matched_scale` is the root of this."""
+    return variance if variance >= 1 else 1 - math.sqrt(1 - variance)
+
+
 class StepSize:
     def __init__(self, options: Options, size: int, has_scales: bool) -> None:
         self._options = options
@@ -48,10 +55,16 @@ class StepSize:
         self._long_step_accept = max(1 - _LONG_STEP_REJECTION * math.sqrt(size), _TARGET_ACCEPT)
         self.log_step = 0.0
         self.moves = 0
+        self.is_random_walk = False
         # The posterior's variance in units of the metric: 1 unless the metric is fixed.
         self.variance = 1.0
         # The norm of the whitened gradient that few draws exceed.
         self.gradient_cap = math.inf
+
+    @property
+    def _drift(self) -> float | None:
+        """If it is fixed."""
+        return 0.0 if self.is_random_walk else self._options.drift
 
     def restart(self, step: float) -> None:
         # A search that ended in a run of rejections understates the step.
@@ -63,7 +76,7 @@ class StepSize:
         options, step = self._options, math.exp(self.log_step)
         if options.scale is not None:
             return 1 - math.sqrt(max(0.0, 1 - options.scale**2 / self.variance))
-        if options.drift is not None:
+        if self._drift is not None:
             # Below the scale that matches the drift, acceptance falls again.
             return max(step, self._fixed_step)
         # Past 1 is worse for any posterior, but may be the only way to a rate the user asked for.
@@ -71,13 +84,13 @@ class StepSize:
 
     @property
     def _fixed_step(self) -> float:
-        return min((self._options.drift or 0.0) / self.variance, 1.0)
+        return min((self._drift or 0.0) / self.variance, 1.0)
 
     def kernel(self, stretch: float, surrogate: bool) -> Kernel:
         options, step = self._options, self.step
         scale = options.scale or math.sqrt(self.variance) * matched_scale(step)
-        drift = self.variance * min(step, 1.0) if options.drift is None else options.drift
-        if options.scale is not None or options.drift is not None:
+        drift = self.variance * min(step, 1.0) if self._drift is None else self._drift
+        if options.scale is not None or self._drift is not None:
             return Kernel(scale, drift, stretch)
         # Short steps need to keep their direction to get anywhere. Independent draws do not.
         kept = math.sqrt(max(0.0, 1 - step)) * math.exp(-_FRICTION * matched_scale(step))
@@ -101,7 +114,9 @@ class StepSize:
     def _target(self, surrogate_share: float) -> float:
         if self._options.target_accept:
             return self._options.target_accept
-        if self._options.drift is not None:
+        if self.is_random_walk:
+            return _RANDOM_WALK_ACCEPT
+        if self._drift is not None:
             # From a random walk's best rate, up to ours where the drift matches the scale.
             return 0.25 + (_TARGET_ACCEPT - 0.25) * self._fixed_step / self.step
         usual = float(np.interp(self.step, (0.5, 0.75), (_TARGET_ACCEPT, self._long_step_accept)))
@@ -118,7 +133,7 @@ class StepSize:
         self.moves += moves
         gain = min(_MAX_GAIN, 2 * moves / (self.moves + 10) ** 0.65)
         log_step = self.log_step + gain * (acceptance - target)
-        free = self._options.target_accept or self._options.drift is not None
+        free = self._options.target_accept or self._drift is not None
         lowest = max(math.log(MIN_STEP), math.log(self._fixed_step or 1e-300))
         # A little room above the longest step keeps noise from pulling a good step below it.
         self.log_step = min(max(log_step, lowest), 5.0 if free else math.log(self._longest) + 0.3)

@@ -37,6 +37,8 @@ _LEARNERS: dict[str, type[Learner]] = {
 }
 # With tune=0, or after a late new search, the warm-up makes this many draws of its own.
 _LEAST_DRAWS = 100
+# The numbers that a window may hold, unless that leaves it fewer rows than the least.
+_MAX_WINDOW, _LEAST_ROWS = 2 * 10**7, 30
 _NO_MOVES = np.empty((0, LOG_COLUMNS))
 
 
@@ -100,7 +102,10 @@ class Warmup:
                     learner.finish()
         tuning = self.tuning
         has_scales = tuning.problem.effects is not None
-        self.schedule.freeze(tuning.mixing_time, tuning.step_size.step, has_scales)
+        step_size = tuning.step_size
+        self.schedule.freeze(
+            tuning.mixing_time, step_size.step, has_scales, step_size.is_random_walk
+        )
         tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points
         self.pending_log = _NO_MOVES
         return []
@@ -120,6 +125,8 @@ class Warmup:
         schedule.plan_update(tuning.step_size.moves)
         planned = schedule.moves * schedule.draws_left
         rows = max(learner.rows_wanted(planned) for learner in self.learners.values())
+        width = 2 * tuning.problem.size + tuning.problem.extras
+        rows = min(rows, max(_MAX_WINDOW // width, _LEAST_ROWS))
         tuning.window = Window(tuning.problem.no_points, math.ceil(planned / rows))
 
     def _advance(self, walker: Walker, most: int) -> Point:

@@ -169,3 +169,16 @@ def test_so_it_is_when_new_data_bring_that_about(caplog):
         pm.set_data({"spend": spend})
         assert_follows(sample(step).posterior["power"], exact)
     assert caplog.text.count("finite differences") == 1
+
+
+@pytest.mark.any_pymc
+def test_on_a_curved_ridge_a_random_walk_takes_over_and_is_right():
+    """The second coordinate is normal around a parabola of the first."""
+    op = BlackBox(lambda x: -(x[0] ** 2) / 2 - ((x[1] - x[0] ** 2 / 2) / 0.1) ** 2 / 2)
+    with behind(op, 2):
+        idata = sample(DirectionalMetropolis(), tune=350, chains=4, cores=2)
+    assert (idata.sample_stats["drift"] == 0).any()
+    walks = idata.sample_stats["drift"].values == 0
+    assert (idata.sample_stats["n_steps"] == idata.sample_stats["n_moves"]).values[walks].all()
+    first, second = np.moveaxis(idata.posterior["x"].values, -1, 0)
+    assert_each_follows(np.dstack([first, (second - first**2 / 2) / 0.1]), [stats.norm()] * 2)
