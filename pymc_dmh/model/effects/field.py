@@ -43,11 +43,14 @@ class Field(Block):
         return self.potentials
 
     def deviation(self) -> Any:
-        scaled = self.scaled.deviation()
-        return scaled + (1 / self.mean_share - 1) * scaled.mean()
+        return self._with_mean_times(1 / self.mean_share, self.scaled.deviation())
 
     def value_from(self, deviation: Any) -> Any:
-        return self.scaled.value_from(deviation - (1 - self.mean_share) * deviation.mean())
+        return self.scaled.value_from(self._with_mean_times(self.mean_share, deviation))
+
+    def _with_mean_times(self, factor: float, field: Any) -> Any:
+        # With `mean`, a factor of 1 would send PyTensor 2's rewrites round in a circle.
+        return field + (factor - 1) / self.places.size * field.sum()
 
     def log_jacobian(self, deviation: Any) -> Any:
         return self.scaled.log_jacobian(deviation) + np.log(self.mean_share)
@@ -56,9 +59,9 @@ class Field(Block):
         lower = sparse.tril(self.structure, format="coo")
         # Differences gave these, so that equal entries are equal only in their first digits.
         rounded = lower.data.astype(np.float32).astype(np.float64)
-        sums = np.abs(sparse.csr_array((rounded, lower.coords), lower.shape))
-        sums = sums.sum(axis=0) + sums.sum(axis=1) - 2 * sums.diagonal()
-        # No less than the links, which keeps it positive.
+        links = sparse.csr_array((-rounded, lower.coords), lower.shape)
+        sums = links.sum(axis=0) + links.sum(axis=1) - 2 * links.diagonal()
+        # Rounding must not leave a row's sum below zero.
         entries = np.where(
             lower.row == lower.col, _RIDGE * np.maximum(rounded, sums[lower.row]), rounded
         )

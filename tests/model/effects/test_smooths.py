@@ -167,4 +167,7 @@ def test_the_scales_of_a_spatial_field_are_those_of_quadrature(written_out):
     paths = [np.diff(np.eye(length), axis=0) for length in (5, 9)]
     links = np.vstack([np.kron(paths[0], np.eye(9)), np.kron(np.eye(5), paths[1])])
     covariance = np.kron(np.linalg.inv(links.T @ links + (0.001 * 45) ** -2), np.ones((2, 2)))
-    assert_scales(quick(step, draws=1500), exact_scales(lambda tau: 1 + tau**2 * covariance))
+    idata = quick(step, draws=1500)
+    assert_scales(idata, exact_scales(lambda tau: 1 + tau**2 * covariance))
+    # With a wrong prior precision the draws are still right, but take some ten moves.
+    assert idata.sample_stats["n_moves"].max() <= 4
