@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
@@ -144,7 +144,8 @@ class _Rows:
         self.frontier = frontier
         if frontier:
             free = [variable.type() for variable in frontier]
-            cut: Any = graph_replace(terms, dict(zip(frontier, free, strict=True)), strict=False)
+            # PyTensor 2's `graph_replace` fails where one predictor is part of another.
+            cut: Any = clone_replace(terms, dict(zip(frontier, free, strict=True)))
             total = pt.add(0.0, *(term.sum() for term in cut))
             slopes: Any = pytensor.grad(total, free, disconnected_inputs="ignore")
             self._slopes = Interpreter([*inputs, *free], slopes)
