@@ -20,6 +20,13 @@ def new_data(rng: np.random.Generator) -> dict[str, np.ndarray]:
     return {"x": design, "seen": (rng.logistic(size=ROWS) < design.mean(axis=1)).astype(float)}
 
 
+def logistic_model(rng: np.random.Generator) -> pm.Model:
+    with pm.Model() as model:
+        x, seen = (pm.Data(name, values) for name, values in new_data(rng).items())
+        pm.Bernoulli("y", logit_p=x @ pm.Normal("beta", 0, 2, shape=PREDICTORS), observed=seen)
+    return model
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--refits", type=int, default=20, help="timed, for each sampler")
@@ -30,9 +37,7 @@ def main() -> None:
     import nutpie
 
     rng = np.random.default_rng(0)
-    with pm.Model() as model:
-        x, seen = (pm.Data(name, values) for name, values in new_data(rng).items())
-        pm.Bernoulli("y", logit_p=x @ pm.Normal("beta", 0, 2, shape=PREDICTORS), observed=seen)
+    model = logistic_model(rng)
     step, compiled = pymc_dmh.DirectionalMetropolis(model=model), nutpie.compile_pymc_model(model)
 
     def ours(data: dict[str, np.ndarray], seed: int) -> object:

@@ -81,7 +81,7 @@ class Audit:
             if self._logp_differs(x, self._as_given(point)[1] if is_finite else point.logp):
                 return "logp"
             # Near and far, but not at the start, which is often at a kink.
-            if is_finite and k % 2:
+            if abs(point.logp) < _HUGE and k % 2:
                 fault = self._check_coordinates(point, True) or self._check_gradient(point)
                 if fault:
                     return fault

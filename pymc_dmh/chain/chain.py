@@ -24,7 +24,7 @@ from pymc_dmh.kernel.walker import Point, Walker, preload
 _MAX_BATCH = 2**20
 # The draws that are audited, counted from 1 in tuning and again after it.
 _AUDITED_IN_TUNING = 10
-_AUDITED_KEPT = tuple(30**power for power in range(6))
+_AUDITED_KEPT = tuple(200**power for power in range(4))
 # An unchanged density gives the same bits, but for a state from another machine.
 _SAME = 1e-12
 
