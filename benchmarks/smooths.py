@@ -1,7 +1,9 @@
 """Smooths and time series in both forms, beside nutpie, and a random walk of growing length."""
 
 import argparse
+import itertools
 import resource
+import sys
 from statistics import median
 
 import measure
@@ -34,15 +36,15 @@ def long_walk(form: str, length: int) -> list[str]:
         pm.Normal("y", walk(form, pm.HalfNormal("tau"), length), pm.HalfNormal("sigma"), observed=y)
         # Compiled outside the timing.
         step = DirectionalMetropolis()
-    run = {"step": step, "chains": 1, "tune": 200, "draws": 200, "var_names": ["tau", "sigma"]}
+    run = {"step": step, "chains": 1, "tune": 80, "draws": 20, "var_names": ["tau", "sigma"]}
     idata, seconds = measure.timed_sample(model, WHOLE_RUN, 1, **run)
     evaluations = int(
         idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum()
     )
-    ess = measure.least_ess(np.dstack([idata.posterior[name] for name in run["var_names"]]))
+    moves = int(idata.sample_stats["n_moves"].max())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     cost = 1e9 * seconds / evaluations / length
-    return [f"{length:,}, {form}", *map(figure, (seconds, evaluations, cost, peak, ess))]
+    return [f"{length:,}, {form}", *map(figure, (seconds, evaluations, cost, peak, moves))]
 
 
 def main() -> None:
@@ -62,10 +64,12 @@ def main() -> None:
     ours = ["Worst R-hat", "Flagged", "Least ESS per gradient", "ESS per second"]
     peer = ["nutpie: ESS", "R-hat, flagged", "ESS per second"]
     print_table(["Model", *ours, *peer, "Ratio"], rows)
-    print_table(
-        ["Steps", "Seconds", "Evaluations", "ns a step and evaluation", "Peak GiB", "ESS of 200"],
-        [measure.in_new_process(long_walk, form, n) for form in FORMS for n in args.lengths],
-    )
+    rows = []
+    for form, length in itertools.product(FORMS, args.lengths):
+        rows.append(measure.in_new_process(long_walk, form, length))
+        print(*rows[-1], file=sys.stderr, flush=True)
+    costs = ["Seconds", "Evaluations", "ns a step and evaluation", "Peak GiB", "Moves a draw"]
+    print_table(["Steps", *costs], rows)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ _WANTED_CORRELATION = 0.25
 _MEASURED_CORRELATION = 0.55
 # Ranks are costly, so only this many of the slowest coordinates get them.
 _MAX_COORDINATES = 32
+# Past this size a window has few rows, so chance alone gives high correlations.
+_HUGE = 10_000
 
 
 class Mixing(Learner):
@@ -55,7 +57,7 @@ def moves_to_forget(positions: np.ndarray, stride: int) -> float:
     series = np.hstack([ranks, ranks**2])
     variances = series.var(axis=0)
     # The largest correlation that independent rows would show by chance.
-    noise = min(math.sqrt(2 * math.log(2 * size) / count), 0.45)
+    noise = min(math.sqrt(2 * math.log(2 * size) / count), 0.8 if size > _HUGE else 0.45)
     lag = 1
     while True:
         jumps = np.mean((series[lag:] - series[:-lag]) ** 2, axis=0)
