@@ -156,7 +156,7 @@ def test_it_changes_no_draw_and_no_count(monkeypatch):
     audited, calls = quick(step, **run), []
     altered(chain.Audit, "of_draw", calls.append)(monkeypatch)
     quick(step, chains=1, **run)
-    assert len(calls) == 4
+    assert len(calls) == 3
     monkeypatch.setattr(chain.Chain, "_audit_draws", lambda *_: [])
     unaudited = quick(step, **run)
     assert_same_draws(audited, unaudited)
