@@ -39,7 +39,8 @@ def test_a_fit_agrees_with_nuts_and_predicts(data, formula, family, built):
     if built:
         model.build()
     ours = model.fit(step=DirectionalMetropolis(model=model), **RUN)
-    nuts = model.fit(tune=500, **RUN)
+    # At its default, NUTS can stick in the funnel of the group effects.
+    nuts = model.fit(tune=500, target_accept=0.95, **RUN)
     assert "stretch" in ours.sample_stats
     for name, reference in nuts.posterior.data_vars.items():
         for index in np.ndindex(reference.shape[2:]):
