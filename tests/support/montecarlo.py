@@ -45,6 +45,17 @@ def assert_each_follows(draws, distributions, least_ess=200):
         assert_follows(component, distribution, least_ess)
 
 
+def rank_of_truth(is_below, rng):
+    """Uniform on (0, 1) for a calibrated sampler. `is_below` compares its draws with the truth."""
+    return (int(is_below.sum()) + rng.random()) / (is_below.size + 1)
+
+
+def assert_uniform_ranks(ranks):
+    """`ranks` are (fit, quantity)."""
+    for column in np.transpose(ranks):
+        assert_follows([column], stats.uniform(), least_ess=40)
+
+
 def assert_gaussian(draws, mean, covariance, least_ess=200):
     """Checks the marginals and, by whitening, the correlations."""
     draws = np.asarray(draws) - mean

@@ -19,6 +19,8 @@ from tests.support.montecarlo import (
     assert_expectation,
     assert_follows,
     assert_same_posterior,
+    assert_uniform_ranks,
+    rank_of_truth,
 )
 from tests.support.multilevel import EFFECTS, eight_schools, exact_tau, schools_step
 from tests.support.running import advance, assert_same_draws, quick, sample
@@ -64,9 +66,8 @@ def test_simulation_based_calibration_of_a_centred_logistic_model():
             options = {"tune": 50, "draws": 100, "chains": 1, "compute_convergence_checks": False}
             draws = quick(step, random_seed=rng, **options).posterior
             below = [draws["mean"] < mean, draws["scale"] < scale, draws["e"][..., 0] < truth[0]]
-            levels.append([(int(b.sum()) + rng.random()) / 101 for b in below])
-    for column in np.transpose(levels):
-        assert_follows([column], stats.uniform(), least_ess=40)
+            levels.append([rank_of_truth(b, rng) for b in below])
+    assert_uniform_ranks(levels)
 
 
 def test_correlated_effects_under_an_lkj_prior_agree_in_both_forms():

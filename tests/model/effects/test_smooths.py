@@ -12,7 +12,12 @@ from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
 from tests.support import smooths
-from tests.support.montecarlo import assert_follows, assert_same_posterior
+from tests.support.montecarlo import (
+    assert_follows,
+    assert_same_posterior,
+    assert_uniform_ranks,
+    rank_of_truth,
+)
 from tests.support.running import advance, quick
 from tests.support.smooths import KINSHIP, ROWS, TIME, Y, regression
 from tests.support.targets import blocks_of
@@ -125,9 +130,8 @@ def test_simulation_based_calibration_of_a_poisson_smooth():
             options = {"tune": 50, "draws": 100, "chains": 1, "compute_convergence_checks": False}
             draws = quick(step, random_seed=rng, **options).posterior
             below = [draws["tau"] < tau, draws["length"] < length, draws["f"][..., 30] < f[30]]
-            ranks.append([(int(b.sum()) + rng.random()) / 101 for b in below])
-    for column in np.transpose(ranks):
-        assert_follows([column], stats.uniform(), least_ess=40)
+            ranks.append([rank_of_truth(b, rng) for b in below])
+    assert_uniform_ranks(ranks)
 
 
 @pytest.mark.parametrize("name", ["random_walk", "running_sum"])
