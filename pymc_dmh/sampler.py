@@ -160,10 +160,8 @@ class Sampler:
 
     def _target_for(self, reparameterize: bool, as_in_0_2: bool) -> Target:
         for target in self._targets:
-            if (target.request.reparameterize, target.request.as_in_0_2) == (
-                reparameterize,
-                as_in_0_2,
-            ):
+            request = target.request
+            if (request.reparameterize, request.as_in_0_2) == (reparameterize, as_in_0_2):
                 return target
         request = self.target.request._replace(reparameterize=reparameterize, as_in_0_2=as_in_0_2)
         self._targets.append(target := build_target(request))
@@ -182,10 +180,8 @@ class Sampler:
         has_grown = is_new and terms_of(self.model) != list(self.target.reference.terms)
         if has_grown or not self.layout.fits(point):
             self._build(point)
-        lacks_gradient, target = (
-            self.target.lacks_gradient,
-            conditioned(self.target, point, thorough=is_new),
-        )
+        lacks_gradient = self.target.lacks_gradient
+        target = conditioned(self.target, point, thorough=is_new)
         if target is not self.target or (
             target.lacks_gradient is not lacks_gradient
             and (target.lacks_gradient != lacks_gradient).any()

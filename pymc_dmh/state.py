@@ -82,6 +82,9 @@ _WARMUP = {
     **_points("adapter.window", "adapter.tuning.window.points"),
     "adapter.window.stride": "adapter.tuning.window.stride",
     "adapter.window.moves_to_row": "adapter.tuning.window.moves_to_row",
+    "adapter.window.thinning": "adapter.tuning.window.thinning",
+    "adapter.window.watched": "adapter.tuning.window.watched",
+    "adapter.window.trace": "adapter.tuning.window.trace",
     **_points("adapter.earlier", "adapter.tuning.earlier"),
     "adapter.scores.totals": "adapter.learners.stretch.totals",
     "adapter.scores.moves": "adapter.learners.stretch.moves",
@@ -149,6 +152,8 @@ def _from_format_2(old: Values) -> Values:
     effects: Values = {"effects.unweighted": np.empty((0, 0)), "effects.as_in_0_2": True}
     effects |= {"effects.rotation.places": np.empty(0, int), "effects.rotation.basis": np.empty(0)}
     warmup: Values = {"adapter.cost_of_surrogate": 0.0, "adapter.step_size.is_random_walk": False}
+    warmup |= {"adapter.window.thinning": 1, "adapter.window.watched": np.empty(0, int)}
+    warmup |= {"adapter.window.trace": np.empty((0, 0))}
     new = (effects if has_effects(old) else {}) | (warmup if "adapter.draws" in old else {})
     return old | {"draws": 0} | new
 

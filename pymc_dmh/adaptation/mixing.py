@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_dmh.adaptation.learner import Learner
+from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.kernel.walker import Walker
 
@@ -14,8 +14,8 @@ _WANTED_CORRELATION = 0.25
 _MEASURED_CORRELATION = 0.55
 # Ranks are costly, so only this many of the slowest coordinates get them.
 _MAX_COORDINATES = 32
-# Past this size a window has few rows, so chance alone gives high correlations.
-_HUGE = 10_000
+# The most of a correlation that is put down to chance.
+_MAX_NOISE = 0.45
 
 
 class Mixing(Learner):
@@ -27,11 +27,17 @@ class Mixing(Learner):
 
     def finish(self) -> None:
         tuning = self.tuning
-        measured = moves_to_forget(tuning.window.points.x, tuning.window.stride)
+        measured = moves_to_forget(tuning.window.series, tuning.window.stride)
         if tuning.problem.posterior.conditional:
             # More moves of this step cannot cure slow mixing between steps.
             measured = min(measured, 3 / math.sqrt(min(tuning.step_size.step, 1.0) or 1.0))
         tuning.mixing_time = measured
+
+
+def worth_watching(tuning: Tuning) -> np.ndarray:
+    """The coordinates that were slowest in the last window, and the first scales."""
+    slowest, effects = _slowest(tuning.earlier.x), tuning.problem.effects
+    return slowest if effects is None else np.union1d(slowest, effects.scales[:_MAX_COORDINATES])
 
 
 def _slowest(positions: np.ndarray) -> np.ndarray:
@@ -42,14 +48,14 @@ def _slowest(positions: np.ndarray) -> np.ndarray:
         alike = np.einsum("ij,ij->j", series[1:], series[:-1])
         speeds.append(-alike / (np.einsum("ij,ij->j", series, series) + 1e-300))
         series = np.abs(series)
-    return positions[:, np.argsort(np.minimum(*speeds))[:_MAX_COORDINATES]]
+    return np.argsort(np.minimum(*speeds))[:_MAX_COORDINATES]
 
 
 def moves_to_forget(positions: np.ndarray, stride: int) -> float:
     """The moves between nearly independent draws, from positions `stride` moves apart."""
     count, size = positions.shape
     if size > _MAX_COORDINATES:
-        positions = _slowest(positions)
+        positions = positions[:, _slowest(positions)]
     # As in ArviZ: ranks cope with heavy tails, and folded ranks show how the spread mixes.
     ranks = np.empty(positions.shape, dtype=np.float32)
     order = np.argsort(positions, axis=0, kind="stable")
@@ -57,7 +63,7 @@ def moves_to_forget(positions: np.ndarray, stride: int) -> float:
     series = np.hstack([ranks, ranks**2])
     variances = series.var(axis=0)
     # The largest correlation that independent rows would show by chance.
-    noise = min(math.sqrt(2 * math.log(2 * size) / count), 0.8 if size > _HUGE else 0.45)
+    noise = min(math.sqrt(2 * math.log(2 * size) / count), _MAX_NOISE)
     lag = 1
     while True:
         jumps = np.mean((series[lag:] - series[:-lag]) ** 2, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_dmh.adaptation.effects.coordinates import Coordinates
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.metric.choice import MetricChoice
-from pymc_dmh.adaptation.mixing import Mixing
+from pymc_dmh.adaptation.mixing import Mixing, worth_watching
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.schedule import Schedule
@@ -37,8 +37,8 @@ _LEARNERS: dict[str, type[Learner]] = {
 }
 # With tune=0, or after a late new search, the warm-up makes this many draws of its own.
 _LEAST_DRAWS = 100
-# The numbers that a window may hold, unless that leaves it fewer rows than the least.
-_MAX_WINDOW, _LEAST_ROWS = 2 * 10**7, 30
+# The numbers that a window may hold, unless that is fewer points than the least.
+_MAX_WINDOW, _LEAST_POINTS = 2 * 10**7, 30
 _NO_MOVES = np.empty((0, LOG_COLUMNS))
 
 
@@ -125,9 +125,11 @@ class Warmup:
         schedule.plan_update(tuning.step_size.moves)
         planned = schedule.moves * schedule.draws_left
         rows = max(learner.rows_wanted(planned) for learner in self.learners.values())
+        stride = math.ceil(planned / rows)
         width = 2 * tuning.problem.size + tuning.problem.extras
-        rows = min(rows, max(_MAX_WINDOW // width, _LEAST_ROWS))
-        tuning.window = Window(tuning.problem.no_points, math.ceil(planned / rows))
+        thinning = math.ceil(planned // stride / max(_MAX_WINDOW // width, _LEAST_POINTS))
+        watched = worth_watching(tuning) if thinning > 1 else None
+        tuning.window = Window(tuning.problem.no_points, stride, thinning, watched)
 
     def _advance(self, walker: Walker, most: int) -> Point:
         """As many draws as can share a kernel, and at least one."""

@@ -1,14 +1,23 @@
 """A stretch of the chain kept for fitting, in memory that does not grow with its length."""
 
+import numpy as np
+
 from pymc_dmh.kernel.loop import Marks
 from pymc_dmh.kernel.walker import Point, joined
 
 
 class Window:
-    """One point every `stride` moves."""
+    """One row every `stride` moves. Of a very large model, only one row in `thinning` is a point.
 
-    def __init__(self, points: Point, stride: int = 1) -> None:
+    The `watched` coordinates are then kept at every row, as the `trace`.
+    """
+
+    def __init__(
+        self, points: Point, stride: int = 1, thinning: int = 1, watched: np.ndarray | None = None
+    ) -> None:
         self.stride = self.moves_to_row = stride
+        self.thinning, self.watched = thinning, np.empty(0, int) if watched is None else watched
+        self.trace = np.empty((0, self.watched.size))
         self._parts = [points]
 
     @property
@@ -18,8 +27,17 @@ class Window:
     def add(self, points: Point, moves: int) -> None:
         """Count `moves`, and keep the points at the `marks` among them."""
         self.moves_to_row = (self.moves_to_row - moves - 1) % self.stride + 1
+        if self.thinning > 1:
+            kept = np.arange(-len(self.trace) % self.thinning, len(points.x), self.thinning)
+            self.trace = np.vstack([self.trace, points.x[:, self.watched]])
+            points = points.rows(kept)
         if len(points.x):
             self._parts.append(points)
+
+    @property
+    def series(self) -> np.ndarray:
+        """The coordinates that are known at every row."""
+        return self.trace if self.thinning > 1 else self.points.x
 
     @property
     def points(self) -> Point:

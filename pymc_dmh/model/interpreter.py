@@ -13,6 +13,8 @@ import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
@@ -71,6 +73,18 @@ class Interpreter:
         return [values[variable] for variable in self._outputs]
 
 
+def has_dims(outputs: Sequence[Any]) -> bool:
+    return any(hasattr(variable.type, "dims") for variable in ancestors(outputs))
+
+
+def without_dims(outputs: Sequence[Any]) -> Any:
+    """A graph of `pymc.dims` as plain tensors, since its own Ops cannot be run."""
+    if not has_dims(outputs):
+        return outputs
+    tensors = [output.values if hasattr(output.type, "dims") else output for output in outputs]
+    return rewrite_graph(clone_replace(tensors), ["lower_xtensor"])
+
+
 def _operation(node: Any) -> Operation:
     op = node.op
     if isinstance(op, OpFromGraph):
@@ -88,13 +102,14 @@ def _operation(node: Any) -> Operation:
             ufunc = getattr(np, name)
             return lambda *inputs: [np.asarray(ufunc(*inputs), dtype)]
     op.prepare_node(node, None, None, "py")
+    return functools.partial(perform, node)
 
-    def perform(*inputs: Any) -> list[Any]:
-        cells: list[list[Any]] = [[None] for _ in node.outputs]
-        op.perform(node, inputs, cells)
-        return [cell[0] for cell in cells]
 
-    return perform
+def perform(node: Any, *inputs: Any) -> list[Any]:
+    """The outputs of a node, by its Op's own Python code."""
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, inputs, cells)
+    return [cell[0] for cell in cells]
 
 
 def _through_pytensor(node: Any) -> Operation:

@@ -11,7 +11,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_dmh.model.compiled import compile_lock
-from pymc_dmh.model.interpreter import Interpreter
+from pymc_dmh.model.interpreter import Interpreter, has_dims, without_dims
 
 Point = Mapping[str, np.ndarray]
 
@@ -23,7 +23,6 @@ class Reference:
         self._variables = list(model.value_vars)
         # By random variable or potential, before any sum.
         self.terms = dict(zip(terms_of(model), model.logp(sum=False), strict=True))
-        self._has_dims = any(hasattr(v.type, "dims") for v in self.terms.values())
         self._interpreters: dict[str, Interpreter | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,21 +51,17 @@ class Reference:
         return [variable for variable in self._variables if variable.dtype.startswith("float")]
 
     def _as_written(self) -> list[Any]:
-        terms = list(self.terms.values())
-        if not self._has_dims:
-            return terms
-        tensors = [term.values if hasattr(term.type, "dims") else term for term in terms]
-        return _rewritten(tensors, "lower_xtensor")
+        return without_dims(list(self.terms.values()))
 
     def _stabilised(self) -> list[Any]:
         return rewrite_pregrad(clone_replace(self._as_written()))
 
-    def _slopes(self) -> list[Any]:
+    def _slopes(self) -> Any:
         logp = pt.add(*(term.sum() for term in self._stabilised()))
         slopes = pytensor.grad(logp, self._continuous, disconnected_inputs="ignore")
         # Asking PyTensor 2 for a rewrite that is not yet imported would break its import.
-        lowering = ["lower_xtensor"] if self._has_dims else []
-        return _rewritten(slopes, *lowering, "canonicalize", "stabilize")
+        lowering = ["lower_xtensor"] if has_dims(list(self.terms.values())) else []
+        return rewrite_graph(clone_replace(slopes), [*lowering, "canonicalize", "stabilize"])
 
     def _run(self, graph: Callable[[], list[Any]], point: Point) -> list[Any] | None:
         arguments = [np.asarray(point[v.name], dtype=v.dtype) for v in self._variables]
@@ -80,10 +75,6 @@ class Reference:
                 return None if interpreter is None else interpreter(*arguments)
             except Exception:
                 return None
-
-
-def _rewritten(outputs: Any, *rewrites: str) -> Any:
-    return rewrite_graph(clone_replace(outputs), rewrites)
 
 
 def terms_of(model: Any) -> list[Any]:

@@ -21,6 +21,8 @@ _BATCH_GROWTH = 30
 # handing the GIL back and forth at every short call costs more than it gains.
 _MOSTLY_PYTHON = 0.008
 _PYTHON_TURN = threading.Lock()
+# A round ends with a copy of the state. If that takes more seconds, rounds grow in proportion.
+_QUICK_COPY = 0.005
 
 
 class Round(NamedTuple):
@@ -36,7 +38,7 @@ class Runner:
 
     def __init__(self, step: Any, states: States, tune: int, row_type: np.dtype) -> None:
         self.step, self._states, self._tune, self._row_type = step, states, tune, row_type
-        self._last_batch_seconds = math.inf
+        self._last_batch_seconds, self._last_copy_seconds = math.inf, 0.0
         self._holds: tuple[int, int] | None = None
 
     @property
@@ -47,7 +49,8 @@ class Runner:
 
     def run(self, task: Round, halt: np.ndarray) -> Block:
         """Another thread or process sets the one entry of `halt` to cut the round off."""
-        deadline = time.perf_counter() + task.seconds
+        seconds = task.seconds * max(1.0, self._last_copy_seconds / _QUICK_COPY)
+        deadline = time.perf_counter() + seconds
         step, (done, point, state) = self.step, task.position
         messages: list[str] = []
         for sampler in samplers_of(step):
@@ -76,7 +79,11 @@ class Runner:
         except (Halted, KeyboardInterrupt):
             return Block(stacked(parts), None, messages, objects)
         self._holds = task.chain, done
-        return Block(stacked(parts), Position(done, point, self._states.get()), messages, objects)
+        # Not the wall clock, which would count a wait for the GIL.
+        began = time.thread_time()
+        position = Position(done, point, self._states.get())
+        self._last_copy_seconds = time.thread_time() - began
+        return Block(stacked(parts), position, messages, objects)
 
     def _batch(self, point: Point, most: int) -> np.ndarray:
         (sampler,) = samplers_of(self.step)

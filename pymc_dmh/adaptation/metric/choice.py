@@ -47,7 +47,7 @@ class MetricChoice(Learner):
     def close_window(self, walker: Walker, draws: int) -> None:
         tuning = self.tuning
         if not tuning.problem.surrogate_share:
-            self.budget += self._earned_by(len(tuning.window.points.x) * tuning.window.stride)
+            self.budget += self._earned_by(len(tuning.window.series) * tuning.window.stride)
             sample = Sample.of(tuning.earlier, tuning.window.points)
             self._fit(sample)
             self._learn_gradients(sample)

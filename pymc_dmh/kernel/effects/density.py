@@ -243,10 +243,13 @@ class EffectsDensity:
 
     def translated(self, points: Point) -> Point:
         """Rows of points from under another fit, in today's coordinates. It costs no logp."""
-        express, ys = self._expresser(), np.empty(points.x.shape)
-        outs = np.hstack([points.gradient, points.extras])
-        logps = np.array([express(y, out) for y, out in zip(ys, outs, strict=True)])
-        return Point(logps, ys, outs[:, : self.size], points.extras)
+        express, out = self._expresser(), np.empty(self.size + self.extras)
+        new = Point(np.empty(len(points.x)), *np.empty((2, *points.x.shape)), points.extras)
+        for row, extras in enumerate(points.extras):
+            out[self.size :] = extras
+            new.logp[row] = express(new.x[row], out)
+            new.gradient[row] = out[: self.size]
+        return new
 
     def adopt(self, fit: Fit, walker: Walker) -> None:
         """Change coordinates with the walker in its place, unless the new ones fail there."""

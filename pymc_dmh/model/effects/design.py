@@ -13,7 +13,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.shape import Shape, Shape_i
@@ -25,7 +24,7 @@ from pymc_dmh.model.compiled import compile_lock
 from pymc_dmh.model.effects import jacobian
 from pymc_dmh.model.glm.op import GlmLogp
 from pymc_dmh.model.graphs import operation
-from pymc_dmh.model.interpreter import Interpreter
+from pymc_dmh.model.interpreter import Interpreter, without_dims
 from pymc_dmh.model.layout import Layout
 
 # The most predictors in a row that are weighted jointly, as the logits of a categorical are.
@@ -44,12 +43,8 @@ class Design:
     """Of the `terms` of logp that P does not stand for. The first `priors` are of the effects."""
 
     def __init__(self, terms: list[Any], priors: int, roles: Roles, layout: Layout) -> None:
-        self._terms, self._priors, self._roles, self._layout = (
-            terms,
-            priors,
-            roles,
-            layout,
-        )
+        self._terms, self._priors = terms, priors
+        self._roles, self._layout = roles, layout
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_plan"}
@@ -59,9 +54,7 @@ class Design:
         if any(isinstance(node.op, Scan) for node in toposort(self._terms)):
             # NumPy would take far longer over it than the chain's compiled gradient does.
             return None
-        terms: Any = self._terms
-        if any(hasattr(variable.type, "dims") for variable in ancestors(terms)):
-            terms = rewrite_graph(clone_replace(terms), ["lower_xtensor"])
+        terms = without_dims(self._terms)
         return _Plan(terms[self._priors :], terms[: self._priors], self._roles)
 
     def prepare(self) -> None:

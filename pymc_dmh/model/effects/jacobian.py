@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_dmh.model.graphs import moved_inputs, operation
+from pymc_dmh.model.interpreter import perform
 
 Jacobian: TypeAlias = sparse.csr_array
 Known = Mapping[Any, Any]
@@ -110,9 +111,7 @@ def _slopes(node: Any, kind: str | None, k: int, inputs: list[Any]) -> Any:
 
 
 def _performed(node: Any, inputs: list[Any]) -> np.ndarray:
-    cells: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, inputs, cells)
-    return np.asarray(cells[0][0], dtype=np.float64)
+    return np.asarray(perform(node, *inputs)[0], dtype=np.float64)
 
 
 def _places(like: Any) -> np.ndarray:
