@@ -88,6 +88,13 @@ class History:
                 break
         return stacked(parts)
 
+    def statistic(self, name: str, count: int) -> np.ndarray:
+        """Of the first `count` draws, with no copy of the rest of their rows."""
+        if name in (self.blocks[0].rows.dtype.fields or ()):
+            return np.concatenate([block.rows[name] for block in self.blocks])[:count]
+        objects = {key: value for block in self.blocks for key, value in block.objects.items()}
+        return np.fromiter((objects.get((draw, name)) for draw in range(count)), dtype=object)
+
 
 def _end_of(block: Block) -> float:
     """Only the last block can have been cut off."""

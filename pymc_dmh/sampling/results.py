@@ -26,7 +26,7 @@ def traces_of(
     """PyMC's own traces, as if they had recorded the first `stop` draws."""
     traces, recorder, stats_dtypes = [], setup.recorder, setup.step.stats_dtypes
     for chain, history in enumerate(histories):
-        rows = history.rows(0, recording.count(chain, stop))
+        count = recording.count(chain, stop)
         trace = NDArray(
             model=recorder.model,
             vars=recorder.variables,
@@ -35,21 +35,14 @@ def traces_of(
             var_dtypes={variable.name: variable.dtype for variable in recorder.variables},
         )
         trace.setup(0, chain, stats_dtypes)
-        trace.samples, trace.draws = recording.samples(chain, stop), len(rows)
-        trace.draw_idx = len(rows)
-        objects = {key: value for block in history.blocks for key, value in block.objects.items()}
+        trace.samples, trace.draws = recording.samples(chain, stop), count
+        trace.draw_idx = count
         trace._stats = [
-            {name: _statistic(rows, flat_statname(index, name), objects) for name in stats}
+            {name: history.statistic(flat_statname(index, name), count) for name in stats}
             for index, stats in enumerate(stats_dtypes)
         ]
         traces.append(trace)
     return traces
-
-
-def _statistic(rows: np.ndarray, name: str, objects: dict[Any, Any]) -> np.ndarray:
-    if name in (rows.dtype.fields or ()):
-        return rows[name]
-    return np.fromiter((objects.get((draw, name)) for draw in range(len(rows))), dtype=object)
 
 
 def packaged(traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: float) -> Any:

@@ -54,6 +54,8 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
     margin = _MARGIN + _MARGIN_PER_PARAMETER * size
     # With a diagonal metric or a change of variables, only a higher mode can be told to be another.
     sees_regions = size <= MAX_DENSE_SIZE and problem.effects is None
+    # The height of the known mode is a guess, which in a large model errs as its mass does.
+    least_rise = _MARGIN if size <= MAX_DENSE_SIZE else margin
     is_black_box = problem.black_box is not None
     starts, is_multimodal = _BLACK_BOX_STARTS if is_black_box else _STARTS, False
     # A given start comes on top of the usual ones.
@@ -68,7 +70,7 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
         tried, disagrees = tried + 1, False
         if rise < -_HOPELESS * (1 + size / 10):
             disagrees = is_black_box
-        elif rise > _MARGIN or (sees_regions and not any(_is_in(one, walker) for one in known)):
+        elif rise > least_rise or (sees_regions and not any(_is_in(one, walker) for one in known)):
             known.append(other := search(walker, problem))
             # A solver's minor modes are often alike in mass, and hide a far greater one.
             differs = is_black_box or abs(other.log_mass - best.log_mass) > margin
