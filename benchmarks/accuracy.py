@@ -1,7 +1,5 @@
-"""Checks the bare call against reference draws. Exits with 1 if any run falls short."""
+"""Checks the default step against reference draws."""
 
-import argparse
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +7,11 @@ import arviz as az
 import measure
 import numpy as np
 import pymc as pm
-from measure import OURS, figure, print_table
+from measure import WHOLE_RUN
 from posteriors import POSTERIORS, Columns, Posterior
+from tables import Tables, figure, table
 
+SEEDS = 5
 MIN_ESS = 1000
 # Five seeds make about 1,600 comparisons. A right sampler passes them all 99 times in 100.
 MAX_Z = 4.5
@@ -32,7 +32,6 @@ def columns(idata: Any, model: pm.Model) -> Columns:
 def reference_draws(posterior: Posterior, model: pm.Model, folder: Path) -> Columns:
     if posterior.reference_name:
         return posterior.reference_draws(folder)
-    measure.silence_pymc()
     idata = pm.sample(
         10_000,
         tune=1000,
@@ -58,15 +57,15 @@ def worst_errors(ours: Columns, reference: Columns) -> tuple[float, float]:
     return max(z_score(*pair) for pair in pairs), max(z_score(*pair) for pair in squares)
 
 
-def check(name: str, folder: Path, seeds: int) -> list[str]:
-    """A row of the table: the worst of each measure over the seeds."""
+def check(name: str, folder: Path) -> tuple[list[str], bool]:
+    """A row of the table, with the worst of each measure over the seeds, and whether it passes."""
     posterior = POSTERIORS[name]
     model = posterior.model(folder)
     reference = reference_draws(posterior, model, folder)
     scores, errors = [], []
-    for seed in range(1, seeds + 1):
-        idata, seconds = measure.timed_sample(model, OURS, seed, draws=1000, tune=1000)
-        scores.append(measure.score(idata, seconds, model))
+    for seed in range(1, SEEDS + 1):
+        idata, seconds = measure.timed_sample(model, WHOLE_RUN, seed)
+        scores.append(measure.score(idata, seconds))
         errors.append(worst_errors(columns(idata, model), reference))
     ess, rhat = min(score.ess for score in scores), max(score.rhat for score in scores)
     flagged = sum(score.flagged for score in scores)
@@ -75,23 +74,12 @@ def check(name: str, folder: Path, seeds: int) -> list[str]:
     if posterior.group == "GLM" and flagged:
         passed = False
     measures = [f"{rhat:.3f}", figure(ess), *(f"{z:.1f}" for z in worst), str(flagged)]
-    return [name, *measures, "pass" if passed else "FAIL"]
+    return [name, *measures], passed
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="a clone of posteriordb")
-    parser.add_argument("--posteriors", nargs="+", choices=list(POSTERIORS), default=POSTERIORS)
-    parser.add_argument("--seeds", type=int, default=5)
-    args = parser.parse_args()
-    rows = []
-    for name in args.posteriors:
-        rows.append(check(name, args.folder, args.seeds))
-        print(f"{name}: {rows[-1][-1]}", file=sys.stderr)
-    header = ["Worst run", "R-hat", "ESS", "z of a mean", "z of a variance", "Flagged draws", ""]
-    print_table(header, rows)
-    sys.exit(any(row[-1] != "pass" for row in rows))
-
-
-if __name__ == "__main__":
-    main()
+def tables(folder: Path) -> Tables:
+    found = [check(name, folder) for name in POSTERIORS]
+    header = ["Worst run", "R-hat", "ESS", "z of a mean", "z of a variance", "Flagged draws"]
+    yield "accuracy", table(header, [row for row, _ in found])
+    if failed := [row[0] for row, passed in found if not passed]:
+        raise measure.CheckFailed(f"{', '.join(failed)} fell short.")

@@ -1,11 +1,11 @@
 """The audit's share of a warm run and of a refit, and its silence on the benchmarks' models."""
 
-import argparse
 import logging
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
@@ -16,13 +16,14 @@ from unittest import mock
 import measure
 import numpy as np
 import pymc as pm
-import speed
-import synthetic
-from measure import print_table
-from multilevel_models import BYM2, MULTILEVEL
+from bambi_models import BAMBI_MODELS
+from measure import Build
+from multilevel_models import MULTILEVEL
 from numba.core.event import install_timer
+from posteriors import POSTERIORS
 from refit import logistic_model, new_data
 from smooth_models import SMOOTHS
+from tables import Tables, table
 
 import pymc_dmh
 from pymc_dmh.chain.audit import Audit
@@ -53,13 +54,15 @@ def audit_share(run: Callable[[], Any]) -> float:
         return sum(spent) / (time.perf_counter() - began)
 
 
-def warm_run(build: Callable[[], pm.Model], **kwargs: Any) -> tuple[float, list[str]]:
+def warm_run(build: Build) -> tuple[float, list[str]]:
     """The audit's share of the call, and what it said."""
     model, log = build(), BufferingHandler(sys.maxsize)
-    logging.getLogger("pymc.dmh").addHandler(log)
+    logger = logging.getLogger("pymc.dmh")
+    logger.setLevel(logging.INFO)
+    logger.handlers, logger.propagate = [log], False
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        share = audit_share(partial(pymc_dmh.sample, model=model, random_seed=1, **RUN | kwargs))
+        share = audit_share(partial(pymc_dmh.sample, model=model, random_seed=1, **RUN))
     said = [record.getMessage() for record in log.buffer] + [str(w.message) for w in caught]
     return share, [text for text in said if any(sign in text for sign in SIGNS)]
 
@@ -75,39 +78,33 @@ def refit_share() -> float:
     return median(audit_share(refit) for _ in range(11))
 
 
-def models(folder: Path) -> dict[str, Callable[[], pm.Model]]:
-    found = {name: speed.builder(name, folder) for name in speed.GROUPS}
-    for name, forms in MULTILEVEL.items():
-        found |= {f"{name}, {form}": partial(one.model, folder) for form, one in forms.items()}
-    for name, builders in SMOOTHS.items():
-        found |= {f"{name}, {form}": build for form, build in builders.items()}
-    found["1,000 groups"] = partial(synthetic.hierarchy, 1000)
-    found["far hierarchy"] = synthetic.far_hierarchy
-    return found | {"BYM2": partial(BYM2.model, folder)}
+def models(folder: Path) -> dict[str, Build]:
+    found = {name: model.build for name, model in BAMBI_MODELS.items()}
+    found |= {name: partial(one.model, folder) for name, one in POSTERIORS.items()}
+    found |= {
+        f"{name}, centred": partial(forms["centred"].model, folder)
+        for name, forms in MULTILEVEL.items()
+    }
+    return found | {f"{name}, centred": forms["centred"] for name, forms in SMOOTHS.items()}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="a clone of posteriordb")
-    # Our own log stays on, to be read, but is not shown.
-    logging.getLogger("pymc").handlers.clear()
-    logging.getLogger("pymc").addHandler(logging.NullHandler())
-    shares, complaints = {}, []
-    for name, build in models(parser.parse_args().folder).items():
-        measure.in_new_process(warm_run, build, draws=1, tune=10, chains=1)
-        shares[name], said = measure.in_new_process(warm_run, build)
-        print(f"{name}: {shares[name]:.1%}", *said, file=sys.stderr, flush=True)
-        complaints += said
+def _in_warm_process(build: Build) -> tuple[float, list[str]]:
+    measure.warm_caches(build, [measure.WHOLE_RUN])
+    return measure.in_new_process(warm_run, build)
+
+
+def tables(folder: Path) -> Tables:
+    builders = models(folder)
+    # Each run keeps to one core.
+    with ProcessPoolExecutor(2) as pool:
+        found = dict(zip(builders, pool.map(_in_warm_process, builders.values()), strict=True))
+    shares = {name: share for name, (share, _) in found.items()}
     worst = max(shares, key=shares.__getitem__)
     rows = [
         [f"A warm run, median of {len(shares)} models", f"{median(shares.values()):.1%}"],
         [f"A warm run, at most ({worst})", f"{shares[worst]:.1%}"],
         ["A refit", f"{measure.in_new_process(refit_share):.1%}"],
     ]
-    print_table(["Time", "In the audit"], rows)
-    if complaints:
-        sys.exit(f"The audit spoke {len(complaints)} times.")
-
-
-if __name__ == "__main__":
-    main()
+    yield "audit", table(["Time", "In the audit"], rows)
+    if complaints := {name: said for name, (_, said) in found.items() if said}:
+        raise measure.CheckFailed(f"The audit spoke: {complaints}")

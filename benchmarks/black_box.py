@@ -1,8 +1,7 @@
 """Effective samples per call of a likelihood with no gradient, tuning included."""
 
-import argparse
-import sys
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -14,8 +13,8 @@ import odes
 import pymc as pm
 import pytensor.tensor as pt
 from accuracy import columns, worst_errors
-from measure import figure, print_table
 from pytensor.compile.ops import wrap_py
+from tables import Tables, figure, table, times
 
 from pymc_dmh import DirectionalMetropolis
 
@@ -29,11 +28,12 @@ SHAPES = {
     "Heavy-tailed: Student-t(5)": lambda z: -(5 + SIZE) / 2 * np.log1p(z @ z / 5),
 }
 STEPS = {"DMH": DirectionalMetropolis, "Slice": pm.Slice, "DEMetropolisZ": pm.DEMetropolisZ}
+SEEDS = 3
 # For the ODEs. DEMetropolisZ makes few calls a draw, so it gets more draws.
 DRAWS = {"DMH": 1000, "DEMetropolisZ": 5000}
 
 
-def ess_per_call(shape: str, step: str, draws: int, seed: int) -> float:
+def ess_per_call(shape: str, step: str, seed: int) -> float:
     calls = 0
 
     @wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])
@@ -42,13 +42,13 @@ def ess_per_call(shape: str, step: str, draws: int, seed: int) -> float:
         calls += 1
         return np.asarray(SHAPES[shape](WHITENING @ x))
 
-    with pm.Model() as model:
+    with pm.Model():
         pm.Potential("likelihood", counted(pm.Flat("x", shape=SIZE)))
         # One process, so that the count sees every call.
         idata = pm.sample(
-            draws, step=STEPS[step](), chains=4, cores=1, random_seed=seed, progressbar=False
+            2000, step=STEPS[step](), chains=4, cores=1, random_seed=seed, progressbar=False
         )
-    return measure.least_ess(measure.as_matrix(idata, model)) / calls
+    return measure.least_ess(measure.as_matrix(idata)) / calls
 
 
 def ode_run(
@@ -71,58 +71,45 @@ def ode_run(
     return idata, model, odes.calls.value - before
 
 
-def report_odes(folder: Path, seeds: int) -> None:
-    rows, reference = [], odes.LYNX_HARE.reference_draws(folder)
-    for name, build in {
-        "Lynx and hare": partial(odes.LYNX_HARE.model, folder),
-        "A skewed ridge": odes.ridge,
-    }.items():
+def ode_table(folder: Path) -> str:
+    # By name: the model, its seeds, and its reference draws.
+    problems = {
+        "Lynx and hare": (
+            partial(odes.LYNX_HARE.model, folder),
+            1,
+            odes.LYNX_HARE.reference_draws(folder),
+        ),
+        "A skewed ridge": (odes.ridge, SEEDS, None),
+    }
+    rows = []
+    for name, (build, seeds, reference) in problems.items():
         for step, draws in DRAWS.items():
             scores, rates, errors = [], [], []
             for seed in range(11, 11 + seeds):
                 idata, model, calls = ode_run(build, step, seed, draws)
-                scores.append(measure.score(idata, 0.0, model))
+                scores.append(measure.score(idata, 0.0))
                 rates.append(scores[-1].ess / calls)
-                if name == "Lynx and hare":
-                    errors += worst_errors(columns(idata, model), reference)
-                print(f"{name}, {step}: {calls} calls, {scores[-1][1:3]}", file=sys.stderr)
-            passed = f"{sum(not score.failed for score in scores)} of {len(scores)}"
-            worst = (
-                f"{max(score.rhat for score in scores):.3f}",
-                f"{max(errors):.1f}" if errors else "",
-            )
-            rows.append([name, step, figure(median(rates)), passed, *worst])
-    print_table(["ODE", "Sampler", "ESS per call", "R-hat ≤ 1.01", "Worst R-hat", "Worst z"], rows)
+                errors += worst_errors(columns(idata, model), reference) if reference else ()
+                measure.note(f"{name}, {step}: ESS {scores[-1].ess:.0f} in {calls} calls")
+            passed = f"{sum(not score.failed for score in scores)} of {seeds}"
+            worst = f"{max(errors):.1f}" if errors else ""
+            rows.append([name, step, figure(median(rates), 2), passed, worst])
+    return table(["ODE", "Step", "ESS per call", "Runs that passed", "z"], rows)
 
 
-def report_shapes(draws: int, seeds: int) -> None:
+def _median_rate(shape: str, step: str) -> float:
+    # Slice takes a hundred times the calls, and varies little.
+    seeds = 1 if step == "Slice" else SEEDS
+    return median(ess_per_call(shape, step, seed + 1) for seed in range(seeds))
+
+
+def tables(folder: Path) -> Tables:
     rows = []
-    for shape in SHAPES:
-        ours, *peers = (
-            # Slice takes a hundred times the calls, and varies little.
-            median(
-                ess_per_call(shape, step, draws, seed + 1)
-                for seed in range(1 if step == "Slice" else seeds)
-            )
-            for step in STEPS
-        )
-        rows.append([shape, *map(figure, (ours, *peers)), f"{ours / max(peers):.1f}×"])
-    print_table(["ESS per call", *STEPS, "Over the better peer"], rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="a clone of posteriordb, for the ODEs")
-    parser.add_argument("--draws", type=int, default=2000)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--ode-seeds", type=int, default=5)
-    args = parser.parse_args()
-    measure.silence_pymc()
-    if args.folder:
-        report_odes(args.folder, args.ode_seeds)
-    if args.seeds:
-        report_shapes(args.draws, args.seeds)
-
-
-if __name__ == "__main__":
-    main()
+    # Calls are counted and not timed, so the runs may share the cores.
+    with ProcessPoolExecutor(2) as pool:
+        rates = {shape: pool.map(partial(_median_rate, shape), STEPS) for shape in SHAPES}
+        for shape, (ours, *peers) in rates.items():
+            found = (figure(rate, 2) for rate in (ours, *peers))
+            rows.append([shape, *found, times(ours / max(peers))])
+    yield "shapes", table(["ESS per call", *STEPS, "Over the better peer"], rows)
+    yield "odes", ode_table(folder)

@@ -1,26 +1,22 @@
-"""Simulation-based calibration of a centred logistic model. Exits with 1 if it fails."""
+"""Simulation-based calibration of a centred logistic model."""
 
-import argparse
-import sys
+from pathlib import Path
 
 import measure
 import numpy as np
 import pymc as pm
 from scipy import stats
 from scipy.special import expit
+from tables import Tables, table
 
 import pymc_dmh
 
-GROUPS, ROWS, DRAWS, BINS = 8, 80, 199, 20
+FITS, GROUPS, ROWS, DRAWS, BINS = 1000, 8, 80, 199, 20
 # A right sampler passes all five tests 199 times in 200.
 LEAST_P = 0.001
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=1000)
-    fits = parser.parse_args().fits
-    measure.silence_pymc()
+def tables(folder: Path) -> Tables:
     rng = np.random.default_rng(0)
     group, x = np.arange(ROWS) % GROUPS, rng.normal(size=ROWS)
     with pm.Model():
@@ -28,7 +24,7 @@ def main() -> None:
         seen = pm.Data("seen", np.zeros(ROWS))
         pm.Bernoulli("y", logit_p=effects[group] + pm.Normal("slope") * x, observed=seen)
         step, ranks, flagged = pymc_dmh.DirectionalMetropolis(), {}, 0
-        for _ in range(fits):
+        for _ in range(FITS):
             truth = {"mean": rng.normal(), "scale": abs(rng.normal()), "slope": rng.normal()}
             true_effects = rng.normal(truth["mean"], truth["scale"], GROUPS)
             pm.set_data(
@@ -53,12 +49,11 @@ def main() -> None:
         k: np.bincount(np.array(v) * BINS // (DRAWS + 1), minlength=BINS) for k, v in ranks.items()
     }
     p_values = {name: stats.chisquare(binned).pvalue for name, binned in counts.items()}
-    measure.print_table(
-        ["Ranks of", "p of χ²"], [[name, f"{p:.2f}"] for name, p in p_values.items()]
+    least = min(p_values.values())
+    header = ["Fits", "Quantities", "Least p of χ²", "Fits with a flagged draw"]
+    yield (
+        "calibration",
+        table(header, [[f"{FITS:,}", str(len(ranks)), f"{least:.2f}", str(flagged)]]),
     )
-    print(f"{flagged} of {fits} fits had a flagged draw.")
-    sys.exit(bool(min(p_values.values()) < LEAST_P))
-
-
-if __name__ == "__main__":
-    main()
+    if least < LEAST_P:
+        raise measure.CheckFailed(f"The ranks are not uniform: {p_values}.")

@@ -14,6 +14,7 @@ import arviz as az
 import measure
 import numpy as np
 import pandas as pd
+from tables import figure, table
 from threadpoolctl import threadpool_limits
 
 import pymc_dmh
@@ -151,8 +152,8 @@ def main() -> None:
     flags = (int(fit.idata["sample_stats"]["diverging"].sum()) for fit in (ours, theirs))
     header = ["Library", "PyMC", "R-hat", "z: parameters", "predictions", "Flagged: DMH, NUTS"]
     row = [f"{name} {version(name)}", version("pymc"), f"{rhat:.3f}", *(f"{z:.1f}" for z in zs)]
-    row += [", ".join(map(str, flags)), *map(measure.figure, speeds)]
-    measure.print_table([*header, "ESS per second: DMH", "NUTS"], [row])
+    row += [", ".join(map(str, flags)), *map(figure, speeds)]
+    print(table([*header, "ESS per second: DMH", "NUTS"], [row]))
     if not (max(zs) < MAX_Z and rhat <= measure.MAX_RHAT):
         raise SystemExit("The two samplers disagree, or ours has not converged.")
 

@@ -3,19 +3,16 @@
 import contextlib
 import logging
 import math
-import multiprocessing
 import os
+import resource
 import sys
-import tempfile
-import threading
 import time
 import timeit
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from statistics import geometric_mean, median
+from functools import partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -28,27 +25,24 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling.convergence import ess_and_rhat
 
 MAX_RHAT = 1.01
-OURS, WHOLE_RUN, DEFAULT, LOW_RANK = "DMH", "pymc_dmh.sample", "nutpie", "nutpie low-rank"
-
-
-def _mala() -> dict[str, Any]:
-    """Our metric and moves per draw, at MALA's optimal scale for a standard normal."""
-    model = pm.modelcontext(None)
-    size = sum(math.prod(variable.type.shape) for variable in model.value_vars)
-    scale = 1.65 * size ** (-1 / 6)
-    return {"step": DirectionalMetropolis(scale=scale, drift=scale**2 / 2, stretch=1)}
-
-
-# Each gives the keywords for pm.sample. On PyMC 6, nutpie is what a bare pm.sample() runs.
-SAMPLERS: dict[str, Callable[[], dict[str, Any]]] = {
-    OURS: lambda: {"step": DirectionalMetropolis()},
-    WHOLE_RUN: dict,
-    DEFAULT: lambda: {"nuts_sampler": "nutpie"},
-    LOW_RANK: lambda: {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}},
-    "PyMC NUTS": lambda: {"nuts_sampler": "pymc"},
-    "Metropolis": lambda: {"step": pm.Metropolis()},
-    "MALA": _mala,
+_SLOW_SECONDS = 12
+OURS, WHOLE_RUN, PLAIN = "DMH", "`pymc_dmh.sample`", "`reparameterize=False`"
+DEFAULT, LOW_RANK = "nutpie", "nutpie low-rank"
+PEERS = (DEFAULT, LOW_RANK)
+# Of a model: the keywords for pm.sample. On PyMC 6, nutpie is what a bare pm.sample() runs.
+SAMPLERS: dict[str, Callable[[Any], dict[str, Any]]] = {
+    OURS: lambda model: {"step": DirectionalMetropolis(model=model)},
+    WHOLE_RUN: lambda model: {},
+    PLAIN: lambda model: {"step": DirectionalMetropolis(model=model, reparameterize=False)},
+    DEFAULT: lambda model: {"nuts_sampler": "nutpie"},
+    LOW_RANK: lambda model: {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}},
 }
+# Makes a PyMC model or a Bambi one.
+Build = Callable[[], Any]
+
+
+class CheckFailed(Exception):
+    """A benchmark that is also a check of the draws found them wanting."""
 
 
 class Score(NamedTuple):
@@ -58,7 +52,7 @@ class Score(NamedTuple):
     # Tuning included. NaN for a sampler that takes no gradients.
     gradients: float
     flagged: int
-    # For each scale: the first two moments of its logarithm, and their Monte Carlo errors.
+    # For each scalar: two moments of the log of its magnitude, and their Monte Carlo errors.
     moments: dict[str, np.ndarray]
 
     @property
@@ -81,9 +75,9 @@ def require_nutpie() -> None:
         sys.exit("This benchmark needs nutpie: install the `benchmarks` extra.")
 
 
-def as_matrix(idata: Any, model: pm.Model) -> np.ndarray:
+def as_matrix(idata: Any, names: list[str] | None = None) -> np.ndarray:
     """Every parameter's draws, shaped (chain, draw, parameter)."""
-    parts = [idata.posterior[variable.name].values for variable in model.unobserved_RVs]
+    parts = [idata.posterior[name].values for name in names or idata.posterior.data_vars]
     return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
 
 
@@ -97,15 +91,20 @@ def least_ess(draws: np.ndarray) -> float:
     return min(float(size["x"].min()) for size in sizes)
 
 
-def timed_sample(model: pm.Model, sampler: str, seed: int, **kwargs: Any) -> tuple[Any, float]:
+def timed_sample(model: Any, sampler: str, seed: int, **kwargs: Any) -> tuple[Any, float]:
     """The result and the seconds of the whole call, the step's construction included."""
     silence_pymc()
     began = time.perf_counter()
     settings = {"chains": 4, "cores": 2, "progressbar": False, "discard_tuned_samples": False}
     # DMH holds BLAS to one thread itself. Without this, a peer's chains fight over the cores.
-    with model, threadpool_limits(1, "blas"):
-        call = pymc_dmh.sample if sampler == WHOLE_RUN else pm.sample
-        idata = call(random_seed=seed, **settings | SAMPLERS[sampler]() | kwargs)
+    with threadpool_limits(1, "blas"):
+        settings |= {"random_seed": seed} | SAMPLERS[sampler](model) | kwargs
+        if sampler == WHOLE_RUN:
+            idata = pymc_dmh.sample(model=model, **settings)
+        elif isinstance(model, pm.Model):
+            idata = pm.sample(model=model, **settings)
+        else:
+            idata = model.fit(inference_method=settings.pop("nuts_sampler", "pymc"), **settings)
     return idata, time.perf_counter() - began
 
 
@@ -117,18 +116,19 @@ def _worst_components(draws: np.ndarray, count: int = 15) -> np.ndarray:
     return draws[..., np.union1d(np.argsort(ess)[:count], np.argsort(-rhat)[:count])]
 
 
-def score(idata: Any, seconds: float, model: pm.Model) -> Score:
+def score(idata: Any, seconds: float) -> Score:
     stats, gradients = idata.sample_stats, math.nan
     if "n_steps" in stats and hasattr(idata, "warmup_sample_stats"):
         gradients = float(stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum())
     flagged = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    draws = _worst_components(as_matrix(idata, model))
+    draws = _worst_components(as_matrix(idata))
     ess = least_ess(draws)
     rhat = float(az.rhat(az.convert_to_dataset({"x": draws}))["x"].max()) if ess else math.inf
-    scales = [
-        v.name for v in model.free_RVs if model.rvs_to_transforms[v] is not None and not v.ndim
-    ]
-    moments = {name: _log_moments(idata.posterior[name].values) for name in scales}
+    moments = {
+        name: _log_moments(values.values)
+        for name, values in idata.posterior.data_vars.items()
+        if values.ndim == 2
+    }
     return Score(seconds, ess, rhat, gradients, flagged, moments)
 
 
@@ -139,12 +139,8 @@ def _log_moments(draws: np.ndarray) -> np.ndarray:
     )
 
 
-def run(
-    build: Callable[[], pm.Model], sampler: str, seed: int, scored: bool = True, **kwargs: Any
-) -> Score | None:
-    model = build()
-    idata, seconds = timed_sample(model, sampler, seed, **kwargs)
-    return score(idata, seconds, model) if scored else None
+def run(build: Build, sampler: str, seed: int, **kwargs: Any) -> Score:
+    return score(*timed_sample(build(), sampler, seed, **kwargs))
 
 
 def in_new_process(
@@ -164,85 +160,50 @@ def in_new_process(
             raise
 
 
+def _compile(build: Build, samplers: list[str]) -> None:
+    for sampler in samplers:
+        timed_sample(build(), sampler, 0, draws=10, tune=10, chains=2)
+
+
+def warm_caches(build: Build, samplers: Iterable[str]) -> None:
+    """Ours and the peers' side by side. Both of nutpie's metrics run the same code."""
+    lanes = [s for s in samplers if s not in PEERS], [s for s in samplers if s in PEERS][:1]
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(partial(_compile, build), lanes))
+
+
 def warm_scores(
-    name: str, build: Callable[[], pm.Model], sampler: str, seeds: int, limit: float
-) -> list[Score]:
-    """A peer gets no further seed after a slow run, or one that is not done in `limit`."""
-    is_ours, scores = sampler in (OURS, WHOLE_RUN), []
-    in_new_process(run, build, sampler, 0, draws=10, tune=10, chains=2, scored=False)
-    with contextlib.suppress(TimeoutError):
-        for seed in range(1, seeds + 1):
-            scores.append(
-                in_new_process(run, build, sampler, seed, limit=None if is_ours else limit)
-            )
-            if not is_ours and scores[-1].seconds > limit / 3:
-                break
-    runs = [
-        f"ESS {s.ess:.0f} in {s.seconds:.1f} s and {s.gradients:.0f} gradients, "
-        f"R-hat {s.rhat:.3f}, {s.flagged} flagged"
-        for s in scores
-    ]
-    print(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}", file=sys.stderr, flush=True)
-    return scores
+    name: str, build: Build, seeds: dict[str, int], limit: float
+) -> dict[str, list[Score]]:
+    """By sampler. A peer gets no further seed after a slow run, and is stopped at `limit`."""
+    warm_caches(build, seeds)
+    found: dict[str, list[Score]] = {}
+    for sampler, count in seeds.items():
+        scores = found[sampler] = []
+        with contextlib.suppress(TimeoutError):
+            for seed in range(1, count + 1):
+                most = limit if sampler in PEERS else None
+                scores.append(in_new_process(run, build, sampler, seed, limit=most))
+                if sampler in PEERS and scores[-1].seconds > _SLOW_SECONDS:
+                    break
+        runs = [
+            f"ESS {s.ess:.0f} in {s.seconds:.1f} s and {s.gradients:.0f} gradients, "
+            f"R-hat {s.rhat:.3f}, {s.flagged} flagged"
+            for s in scores
+        ]
+        note(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}")
+    return found
 
 
-def cold_seconds(
-    build: Callable[[], pm.Model],
-    sampler: str,
-    after: Callable[[], pm.Model] | None = None,
-    **kwargs: Any,
-) -> float:
-    """The whole call with empty caches, as just after installing, or `after` another."""
-    with tempfile.TemporaryDirectory() as folder:
-        flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={folder}"
-        with (
-            mock.patch.dict(os.environ, PYTENSOR_FLAGS=flags, NUMBA_CACHE_DIR=folder),
-            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-        ):
-            method = multiprocessing.get_start_method()
-            return [
-                pool.submit(_run_cold, one, sampler, method, kwargs).result()
-                for one in (after, build)
-                if one
-            ][-1]
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
-def _run_cold(
-    build: Callable[[], pm.Model], sampler: str, start_method: str, kwargs: dict[str, Any]
-) -> float:
-    # Spawning was only for the new caches. The chains start as they would in a user's script.
-    multiprocessing.set_start_method(start_method, force=True)
-    require_nutpie()
-    return timed_sample(build(), sampler, 1, **kwargs)[1]
-
-
-def per_second(score: Score) -> float:
-    return score.ess / score.seconds
-
-
-def per_gradient(score: Score) -> float:
-    return score.ess / score.gradients
-
-
-def cell(scores: list[Score], rate: Callable[[Score], float]) -> str:
-    """The median of the runs that passed, with a star for each that did not."""
-    passed = [rate(score) for score in scores if not score.failed]
-    if not passed:
-        return f"failed ({figure(median(map(rate, scores)))})" if scores else "timed out"
-    return figure(median(passed)) + "*" * (len(scores) - len(passed))
-
-
-def ratio(ours: list[Score], theirs: list[Score], rate: Callable[[Score], float]) -> float | None:
-    """A peer's failed runs are left out. One of ours counts as next to nothing."""
-    passed = [rate(score) for score in theirs if not score.failed]
-    return median(1e-9 if s.failed else rate(s) for s in ours) / median(passed) if passed else None
-
-
-def summarised(ratios: list[float | None]) -> str:
-    found = [value for value in ratios if value is not None]
-    if not found:
-        return "–"
-    return " / ".join(f"{summary(found):.1f}×" for summary in (geometric_mean, median, min))
+def peak_gib() -> float:
+    """Of this process."""
+    # In bytes on macOS, and in KiB elsewhere.
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
 def bare_gradient(model: pm.Model, point: dict[str, np.ndarray]) -> Callable[[], Any]:
@@ -266,37 +227,3 @@ def least_seconds(*functions: Callable[[], Any], rounds: int = 7) -> list[float]
             for _ in range(rounds)
         ]
     return list(np.min(times, axis=0))
-
-
-@contextlib.contextmanager
-def memory_watch() -> Iterator[list[int]]:
-    """Yields a list whose one entry is the most bytes that the process has gained."""
-    process, done = psutil.Process(), threading.Event()
-    before, added = process.memory_info().rss, [0]
-
-    def watch() -> None:
-        while not done.wait(0.01):
-            added[0] = max(added[0], process.memory_info().rss - before)
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield added
-    finally:
-        done.set()
-
-
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    """Markdown, with the columns lined up."""
-    widths = [max(len(row[i]) for row in (header, *rows)) for i in range(len(header))]
-    for row in (header, ["-" * width for width in widths], *rows):
-        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
-        print(f"| {' | '.join(cells)} |")
-    print(flush=True)
-
-
-def figure(value: float) -> str:
-    """Three significant digits."""
-    if not math.isfinite(value):
-        return "–"
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"

@@ -1,18 +1,20 @@
 """Many fits of one small model to new data, beside nutpie's `with_data`."""
 
-import argparse
 import time
+from pathlib import Path
 from statistics import median
 
 import measure
 import numpy as np
+import nutpie
 import psutil
 import pymc as pm
-from measure import figure, print_table
+from tables import Tables, figure, table, times
 
 import pymc_dmh
 
 ROWS, PREDICTORS = 500, 5
+TIMED, WATCHED = 10, 200
 
 
 def new_data(rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -27,15 +29,7 @@ def logistic_model(rng: np.random.Generator) -> pm.Model:
     return model
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--refits", type=int, default=20, help="timed, for each sampler")
-    parser.add_argument("--long", type=int, default=1000, help="over which memory is watched")
-    args = parser.parse_args()
-    measure.require_nutpie()
-    measure.silence_pymc()
-    import nutpie
-
+def tables(folder: Path) -> Tables:
     rng = np.random.default_rng(0)
     model = logistic_model(rng)
     step, compiled = pymc_dmh.DirectionalMetropolis(model=model), nutpie.compile_pymc_model(model)
@@ -50,34 +44,26 @@ def main() -> None:
 
     samplers = {"`pymc_dmh.sample`": ours, "nutpie": theirs}
     found = {name: [] for name in samplers}
-    for seed in range(args.refits + 1):
+    for seed in range(TIMED + 1):
         data = new_data(rng)
         for name, refit in samplers.items():
             began = time.perf_counter()
             idata = refit(data, seed)
-            seconds, ess = (
-                time.perf_counter() - began,
-                measure.least_ess(measure.as_matrix(idata, model)),
-            )
+            seconds = time.perf_counter() - began
+            ess = measure.least_ess(measure.as_matrix(idata))
             # The first fit loads code.
             found[name] += [(seconds, ess, ess / seconds)] * (seed > 0)
     medians = {name: [*map(median, zip(*runs, strict=True))] for name, runs in found.items()}
     rows = [
-        [name, *map(figure, row), f"{row[2] / medians['nutpie'][2]:.1f}×"]
+        [name, *map(figure, row), times(row[2] / medians["nutpie"][2])]
         for name, row in medians.items()
     ]
-    print_table(["A refit", "Seconds", "ESS", "ESS per second", "Over nutpie"], rows)
+    yield "refit", table(["A refit", "Seconds", "ESS", "ESS per second", "Over nutpie"], rows)
 
     sizes = []
-    for seed in range(args.long):
+    for seed in range(WATCHED):
         ours(new_data(rng), seed)
         sizes.append(psutil.Process().memory_info().rss / 2**20)
-    if sizes:
-        marks = [args.long // 10, args.long // 2, args.long]
-        print_table(
-            ["After refit", *map(str, marks)], [["MiB", *(f"{sizes[k - 1]:.0f}" for k in marks)]]
-        )
-
-
-if __name__ == "__main__":
-    main()
+    marks = [WATCHED // 4, WATCHED // 2, WATCHED]
+    held = ["MiB held", *(f"{sizes[k - 1]:.0f}" for k in marks)]
+    yield "refit-memory", table(["After refit", *map(str, marks)], [held])

@@ -1,86 +1,51 @@
-"""Time, memory and convergence with up to 10,000 parameters, and the cost of long traces."""
+"""Time and memory as a model grows tenfold."""
 
-import argparse
-import resource
-import sys
-import timeit
 from functools import partial
+from pathlib import Path
 
 import measure
-import numpy as np
 import synthetic
-from measure import DEFAULT, OURS, WHOLE_RUN, figure, print_table
+from measure import WHOLE_RUN, Build
+from tables import Tables, figure, table
 
-from pymc_dmh import iact, msjd, multi_ess
+import pymc_dmh
+
+# By name: a model of a given size, the smaller size, and the draws for tuning and for keeping.
+MODELS = {
+    "Logistic, groups of 10 rows": (synthetic.logistic_groups, 10_000, 300),
+    "Logistic, rows of 20 predictors": (
+        partial(synthetic.glm, "logistic", predictors=20),
+        100_000,
+        300,
+    ),
+    "Random walk, steps": (synthetic.noisy_walk, 10_000, 100),
+}
 
 
-def one_chain_of_normals(size: int, **kwargs: int) -> tuple[float, float, float, float]:
-    """Seconds, peak GiB, least ESS, and the largest relative error of a standard deviation."""
-    model = synthetic.independent_normals(size)
-    idata, seconds = measure.timed_sample(
-        model, OURS, 1, chains=1, discard_tuned_samples=True, **kwargs
+def _compile(build: Build) -> None:
+    pymc_dmh.DirectionalMetropolis(model=build())
+
+
+def one_chain(build: Build, draws: int) -> tuple[float, ...]:
+    run = {"chains": 1, "draws": draws, "tune": draws, "compute_convergence_checks": False}
+    idata, seconds = measure.timed_sample(build(), WHOLE_RUN, 1, **run)
+    peak = measure.peak_gib()
+    evaluations = sum(
+        int(stats["n_steps"].sum()) for stats in (idata.sample_stats, idata.warmup_sample_stats)
     )
-    # In bytes on macOS, and in KiB elsewhere.
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
-    draws = measure.as_matrix(idata, model)
-    error = np.abs(draws.std(axis=1) / synthetic.normal_scales(size) - 1).max()
-    return seconds, peak, measure.least_ess(draws), error
+    # The least among many effects would be mostly noise.
+    few = [name for name, values in idata.posterior.data_vars.items() if values[0, 0].size <= 20]
+    return seconds, evaluations, peak, measure.least_ess(measure.as_matrix(idata, few))
 
 
-def report_normals(sizes: list[int]) -> None:
+def tables(folder: Path) -> Tables:
     rows = []
-    for size in sizes:
-        measure.in_new_process(one_chain_of_normals, size, draws=10, tune=10)
-        *found, error = measure.in_new_process(one_chain_of_normals, size)
-        rows.append([f"{size:,}", *map(figure, found), f"{error:.0%}"])
-    print_table(["Independent normals", "Seconds", "Peak GiB", "ESS", "Worst error of an sd"], rows)
-
-
-def report_models(coefficients: int, groups: int, limit: float) -> None:
-    builders = {
-        f"Logistic, {5 * coefficients:,} × {coefficients}": partial(
-            synthetic.logistic_regression, 5 * coefficients, coefficients
-        ),
-        f"Hierarchy, {groups:,} groups": partial(synthetic.hierarchy, groups),
-    }
-    rows = []
-    for name, build in builders.items():
-        for sampler in (OURS, WHOLE_RUN, DEFAULT):
-            row = [name, sampler, "timed out", f"over {limit:g}", "", "", ""]
-            for s in measure.warm_scores(name, build, sampler, 1, limit):
-                found = (s.seconds, s.ess, s.ess / s.seconds, s.ess / s.gradients)
-                row[2:] = [f"{s.rhat:.3f}", *map(figure, found)]
-            rows.append(row)
-    header = ["Model", "Sampler", "R-hat", "Seconds", "ESS", "ESS per second", "ESS per gradient"]
-    print_table(header, rows)
-
-
-def report_diagnostics() -> None:
-    """On random walks, whose autocorrelation never dies out."""
-    walks = np.random.default_rng(0).normal(size=(4, 10_000, 50)).cumsum(axis=1)
-    rows = []
-    for function in (iact, msjd, multi_ess):
-        usual, long = (
-            min(timeit.repeat(partial(function, walks[:, :draws]), number=1, repeat=5))
-            for draws in (1000, 10_000)
-        )
-        rows.append([function.__name__, figure(usual), figure(long), f"{long / usual:.0f}×"])
-    print_table(["Seconds, 4 chains of 50 parameters", "1,000 draws", "10,000", "Ratio"], rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--normals", type=int, nargs="+", default=[1000, 10_000])
-    parser.add_argument("--coefficients", type=int, default=500)
-    parser.add_argument("--groups", type=int, default=1000)
-    parser.add_argument("--limit", type=float, default=100, help="seconds for a peer's run")
-    args = parser.parse_args()
-    measure.require_nutpie()
-    report_normals(args.normals)
-    report_models(args.coefficients, args.groups, args.limit)
-    report_diagnostics()
-
-
-if __name__ == "__main__":
-    main()
+    for name, (build, smaller, draws) in MODELS.items():
+        measure.warm_caches(partial(build, smaller), [WHOLE_RUN])
+        measure.in_new_process(_compile, partial(build, 10 * smaller))
+        for size in (smaller, 10 * smaller):
+            found = measure.in_new_process(one_chain, partial(build, size), draws)
+            rows.append([name, f"{size:,}", f"{draws} + {draws}", *map(figure, found)])
+            measure.note(", ".join(rows[-1]))
+    costs = ["Seconds", "Evaluations", "Peak GiB", "ESS"]
+    yield "scale", table(["One chain", "Size", "Draws", *costs], rows)

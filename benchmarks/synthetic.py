@@ -3,19 +3,6 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
-
-
-def logistic_regression(rows: int, predictors: int) -> pm.Model:
-    """Predictors i and j have correlation 0.9^|i−j|."""
-    rng = np.random.default_rng(0)
-    distance = np.abs(np.subtract.outer(np.arange(predictors), np.arange(predictors)))
-    design = rng.normal(size=(rows, predictors)) @ np.linalg.cholesky(0.9**distance).T
-    logits = design @ rng.normal(size=predictors) / np.sqrt(predictors)
-    with pm.Model() as model:
-        beta = pm.Normal("beta", 0, 1, shape=predictors)
-        pm.Bernoulli("y", logit_p=design @ beta, observed=rng.logistic(size=rows) < logits)
-    return model
 
 
 def glm(family: str, rows: int, predictors: int) -> pm.Model:
@@ -52,28 +39,6 @@ def bambi_logistic(rows: int) -> pm.Model:
     return model.backend.model
 
 
-def normal_scales(size: int) -> np.ndarray:
-    return np.logspace(-2, 2, size)
-
-
-def independent_normals(size: int) -> pm.Model:
-    with pm.Model() as model:
-        pm.Normal("x", 0, normal_scales(size))
-    return model
-
-
-def hierarchy(groups: int) -> pm.Model:
-    """Non-centred intercepts, with five rows a group."""
-    rng = np.random.default_rng(0)
-    group = np.repeat(np.arange(groups), 5)
-    response = rng.normal(rng.normal(1, 0.5, groups)[group], 1)
-    with pm.Model() as model:
-        offsets = pm.HalfNormal("spread", 1) * pm.Normal("offset", shape=groups)
-        expected = pm.Normal("mean", 0, 5) + offsets[group]
-        pm.Normal("y", expected, pm.HalfNormal("noise", 1), observed=response)
-    return model
-
-
 def logistic_groups(groups: int) -> pm.Model:
     """Non-centred intercepts and one predictor, with ten rows a group."""
     rng = np.random.default_rng(0)
@@ -86,14 +51,13 @@ def logistic_groups(groups: int) -> pm.Model:
     return model
 
 
-def far_hierarchy() -> pm.Model:
-    """Centred, with flat priors on its scales, and data hundreds of units from the start."""
+def noisy_walk(length: int) -> pm.Model:
     rng = np.random.default_rng(0)
-    group = np.repeat(np.arange(40), 8)
-    response = rng.normal(rng.normal(500, 30, 40)[group], 20)
+    response = rng.normal(np.cumsum(rng.normal(0, 0.1, length)), 0.5)
     with pm.Model() as model:
-        levels = pm.Normal("levels", pm.Normal("mean", 0, 1000), pm.HalfFlat("spread"), shape=40)
-        pm.Normal("y", levels[group], pm.HalfFlat("noise"), observed=response)
+        start, scale = pm.Normal.dist(0, 5), pm.HalfNormal("scale")
+        level = pm.GaussianRandomWalk("level", sigma=scale, init_dist=start, shape=length)
+        pm.Normal("y", level, pm.HalfNormal("noise"), observed=response)
     return model
 
 
@@ -117,7 +81,7 @@ def horseshoe() -> pm.Model:
     return model
 
 
-def item_response(centred: bool = True) -> pm.Model:
+def item_response(centred: bool) -> pm.Model:
     """200 people answer 20 items, each with a difficulty and a discrimination."""
     rng = np.random.default_rng(0)
     person, item = np.divmod(np.arange(4000), 20)
@@ -136,22 +100,4 @@ def item_response(centred: bool = True) -> pm.Model:
             level = mean + spread * pm.Normal("level_z", shape=20)
         logits = slope[item] * (ability[person] - level[item])
         pm.Bernoulli("y", logit_p=logits, observed=rng.logistic(size=4000) < truth)
-    return model
-
-
-def hidden_markov() -> pm.Model:
-    """Two states, summed out by a `scan`."""
-    response = np.random.default_rng(0).normal(3 * (np.sin(np.arange(100) / 7) > 0))
-    with pm.Model() as model:
-        moves = pm.math.log(pm.Dirichlet("transitions", np.ones((2, 2))))
-        states = pm.Normal.dist(pm.Normal("means", [0, 3], 1), pm.HalfNormal("noise"))
-        fits = pm.logp(states, response[:, None])
-        forward = pytensor.scan(
-            lambda fit, last, moves: pm.math.logsumexp(last[:, None] + moves, axis=0) + fit,
-            sequences=[fits[1:]],
-            outputs_info=[fits[0]],
-            non_sequences=[moves],
-            return_updates=False,
-        )
-        pm.Potential("likelihood", pm.math.logsumexp(forward[-1]))
     return model

@@ -1,0 +1,59 @@
+"""Runs the benchmarks, and writes their tables into the docs. It takes about an hour."""
+
+import argparse
+import importlib
+import re
+import sys
+import time
+from pathlib import Path
+
+import measure
+
+ROOT = Path(__file__).parents[1]
+PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
+# Each is a module here whose `tables` takes the folder of posteriordb.
+SECTIONS = (
+    *("breadth", "glms", "multilevel", "smooths", "hard", "black_box", "scale", "likelihoods"),
+    *("refit", "startup", "accuracy", "calibration", "audit"),
+)
+
+
+def write(name: str, table: str) -> None:
+    """Between each pair of comments that names it."""
+    place = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    pages = [page for page in PAGES if place.search(page.read_text())]
+    if not pages:
+        raise LookupError(f"No page has a place for the table {name!r}.")
+    for page in pages:
+        page.write_text(place.sub(lambda _: f"\n{table}\n\n", page.read_text()))
+
+
+def run_section(section: str, folder: Path, writes: bool) -> None:
+    for name, table in importlib.import_module(section).tables(folder):
+        print(f"{table}\n", flush=True)
+        if writes:
+            write(name, table)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="a clone of posteriordb")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--no-write", action="store_true", help="only print the tables")
+    args = parser.parse_args()
+    measure.require_nutpie()
+    measure.silence_pymc()
+    failures = []
+    for section in args.only:
+        began = time.perf_counter()
+        try:
+            # So that no section finds code that another has loaded.
+            measure.in_new_process(run_section, section, args.folder, not args.no_write)
+        except measure.CheckFailed as failure:
+            failures.append(f"{section}: {failure}")
+        measure.note(f"{section} took {(time.perf_counter() - began) / 60:.1f} minutes")
+    sys.exit("\n".join(failures) or None)
+
+
+if __name__ == "__main__":
+    main()
