@@ -89,9 +89,9 @@ def test_the_state_is_plain_numbers_and_arrays(models, kind):
     assert {type(value) for value in saved.chain.values()} == {bool, int, float, np.ndarray}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_state_of_an_earlier_format_still_opens(models, kind, version):
+def test_a_state_of_each_released_format_opens(models, kind, version):
     """The files hold a step's state after 90 tuning draws. They must never be written again."""
     saved = pickle.loads((STORED / f"format_{version}_{kind}.pickle").read_bytes())
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])

@@ -1,10 +1,13 @@
 """Where a chain ends up tuning."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from pymc_dmh.adaptation.start import candidates
 from pymc_dmh.chain.chain import Chain
 from pymc_dmh.kernel.posterior import Posterior
 from tests.support.densities import kept_draws, new_chain, options, tuned
@@ -92,3 +95,11 @@ def test_tuning_begins_again_at_the_same_draw_however_the_draws_are_batched():
         return np.concatenate(draws)
 
     np.testing.assert_equal(run(1000), run(1))
+
+
+@pytest.mark.parametrize(("rise", "searches"), [(20, 1), (200, 3)])
+def test_a_large_model_is_searched_again_only_for_more_than_its_noise(monkeypatch, rise, searches):
+    monkeypatch.setattr(candidates, "_climb", lambda *_: rise)
+    monkeypatch.setattr(candidates, "search", search := mock.Mock(wraps=candidates.search))
+    tuned(Mixture(200, (0, 1, 0)), draws=1)
+    assert search.call_count == searches

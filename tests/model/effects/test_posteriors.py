@@ -233,9 +233,10 @@ def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinate
     assert blocks_of(step)
 
 
-def test_a_state_of_format_2_goes_on_in_its_own_coordinates():
-    """The file holds 90 tuning draws of release 0.2.0. It must never be written again."""
-    path = Path(__file__).parents[2] / "step/stored/format_2_hierarchy.pickle"
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_state_goes_on_in_its_own_coordinates(version):
+    """The files hold 90 tuning draws of releases 0.2.0 and 0.3.0. Never write them again."""
+    path = Path(__file__).parents[2] / f"step/stored/format_{version}_hierarchy.pickle"
     saved, step = pickle.loads(path.read_bytes()), schools_step(False)
     step.sampling_state = saved
     chain = step._sampler._chain

@@ -23,6 +23,11 @@ from tests.support.smooths import KINSHIP, ROWS, TIME, Y, regression
 from tests.support.targets import blocks_of
 
 STORED = Path(__file__).with_name("stored")
+STORED_SMOOTHS = {
+    "running_sum": smooths.running_sum,
+    "kinship": smooths.SPELLINGS["kinship"][0],
+    "field": lambda: smooths.field(False),
+}
 WALK = np.minimum.outer(np.arange(ROWS), np.arange(ROWS))
 
 
@@ -153,6 +158,20 @@ def test_a_state_of_release_0_2_goes_on_in_its_own_coordinates(name):
         saved = step.sampling_state
     step.reset_tuning()
     assert blocks_of(step) == today
+
+
+@pytest.mark.parametrize("name", STORED_SMOOTHS)
+def test_a_state_of_format_3_goes_on_in_its_own_coordinates(name):
+    """The files hold 11 tuning draws of release 0.3.0. They must never be written again."""
+    saved = pickle.loads((STORED / f"format_3_{name}.pickle").read_bytes())
+    step = DirectionalMetropolis(model=regression(STORED_SMOOTHS[name]))
+    step.sampling_state = saved
+    chain = step._sampler._chain
+    here = chain.walker.evaluate(chain.walker.x)
+    assert here.logp == pytest.approx(saved.chain["walker.logp"])
+    np.testing.assert_allclose(here.gradient, saved.chain["walker.gradient"], atol=1e-6)
+    points, _ = advance(step, step._sampler.layout.unravel(chain.x), 80)
+    assert np.ptp([point["tau_log__"] for point in points]) > 0.1
 
 
 def test_a_checkpoint_of_release_0_2_goes_on_in_its_own_coordinates(tmp_path):

@@ -204,9 +204,10 @@ def test_it_holds_no_pickles_and_only_appends_draws(step, finished):
         assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 2
 
 
-def test_a_checkpoint_of_format_1_still_goes_on(step, tmp_path):
-    """It was cut off in the middle of tuning. Its files must never be written again."""
-    copy = shutil.copytree(Path(__file__).with_name("stored") / "format_1", tmp_path / "run")
+@pytest.mark.parametrize("name", ["format_1", "format_2"])
+def test_a_checkpoint_of_each_released_format_goes_on(step, name, tmp_path):
+    """Each was cut off in the middle of tuning. Its files must never be written again."""
+    copy = shutil.copytree(Path(__file__).with_name("stored") / name, tmp_path / "run")
     before = contents(copy)
     idata = pymc_dmh.sample(step=step, checkpoint=copy, **RUN | {"tune": None})
     assert contents(copy)["chain-0.draws"].startswith(before["chain-0.draws"])
