@@ -7,7 +7,7 @@ import arviz as az
 import measure
 import numpy as np
 import pymc as pm
-from measure import WHOLE_RUN
+from measure import LOW_RANK, WHOLE_RUN
 from posteriors import POSTERIORS, Columns, Posterior
 from tables import Tables, figure, table
 
@@ -32,15 +32,8 @@ def columns(idata: Any, model: pm.Model) -> Columns:
 def reference_draws(posterior: Posterior, model: pm.Model, folder: Path) -> Columns:
     if posterior.reference_name:
         return posterior.reference_draws(folder)
-    idata = pm.sample(
-        10_000,
-        tune=1000,
-        chains=4,
-        target_accept=0.9,
-        model=model,
-        random_seed=0,
-        progressbar=False,
-    )
+    nuts = {"adaptation": "low_rank", "target_accept": 0.9}
+    idata, _ = measure.timed_sample(model, LOW_RANK, 0, draws=10_000, tune=1000, nuts=nuts)
     return columns(idata, model)
 
 

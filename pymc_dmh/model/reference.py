@@ -58,7 +58,7 @@ class Reference:
 
     def _slopes(self) -> Any:
         logp = pt.add(*(term.sum() for term in self._stabilised()))
-        slopes = pytensor.grad(logp, self._continuous, disconnected_inputs="ignore")
+        slopes: Any = pytensor.grad(logp, self._continuous, disconnected_inputs="ignore")
         # Asking PyTensor 2 for a rewrite that is not yet imported would break its import.
         lowering = ["lower_xtensor"] if has_dims(list(self.terms.values())) else []
         return rewrite_graph(clone_replace(slopes), [*lowering, "canonicalize", "stabilize"])

@@ -244,7 +244,8 @@ class EffectsDensity:
     def translated(self, points: Point) -> Point:
         """Rows of points from under another fit, in today's coordinates. It costs no logp."""
         express, out = self._expresser(), np.empty(self.size + self.extras)
-        new = Point(np.empty(len(points.x)), *np.empty((2, *points.x.shape)), points.extras)
+        xs, gradients = np.empty((2, *points.x.shape))
+        new = Point(np.empty(len(xs)), xs, gradients, points.extras)
         for row, extras in enumerate(points.extras):
             out[self.size :] = extras
             new.logp[row] = express(new.x[row], out)
