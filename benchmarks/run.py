@@ -19,13 +19,14 @@ SECTIONS = (
 
 
 def write(name: str, table: str) -> None:
-    """Between each pair of comments that names it."""
+    """Between the pair of comments that names it, on each page that has one."""
     place = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     pages = [page for page in PAGES if place.search(page.read_text())]
     if not pages:
         raise LookupError(f"No page has a place for the table {name!r}.")
     for page in pages:
-        page.write_text(place.sub(lambda _: f"\n{table}\n\n", page.read_text()))
+        # Once only: after an empty match, the pattern would match again, up to the next table.
+        page.write_text(place.sub(lambda _: f"\n{table}\n\n", page.read_text(), count=1))
 
 
 def run_section(section: str, folder: Path, writes: bool) -> None:
