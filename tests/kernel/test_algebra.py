@@ -10,9 +10,10 @@ from pymc_dmh.adaptation.step_size import matched_scale
 from pymc_dmh.kernel import metric as m
 from pymc_dmh.kernel import proposal as k
 
-pytestmark = pytest.mark.any_pymc
-
-pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in matmul")
+pytestmark = [
+    pytest.mark.any_pymc,
+    pytest.mark.filterwarnings("ignore:overflow encountered in matmul"),
+]
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 sizes = st.integers(1, 8)
 positive = st.floats(0.05, 20)
