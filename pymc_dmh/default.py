@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,9 +9,9 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
 
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.base.log import log
+from pymc_dmh.model.running.runnable import Backend
 from pymc_dmh.step import STEP_DEFAULTS, DirectionalMetropolis, checked_compile_kwargs
-
-_log = logging.getLogger("pymc.dmh")
 
 _FROM_THE_CALL = {"vars", "model", "rng", "initial_point"}
 
@@ -30,16 +29,22 @@ def as_default(**step_options: Any) -> Iterator[None]:
     """
     _check(step_options)
     choice = type(DirectionalMetropolis.__name__, (_Choice,), {"options": step_options})
-    # PyMC 5 reads the first and PyMC 6 the second. They are one list, unless a library replaced it.
-    lists = {id(one): one for one in (pm.STEP_METHODS, pm.step_methods.STEP_METHODS)}.values()
+    lists = _lists_of_steps()
     for methods in lists:
         # Of equally competent methods, the first wins.
         methods.insert(0, choice)
     try:
         yield
     finally:
-        for methods in (*lists, pm.STEP_METHODS):
+        for methods in (*lists, *_lists_of_steps()):
             methods[:] = [method for method in methods if method is not choice]
+
+
+def _lists_of_steps() -> list[list[type]]:
+    """PyMC 5 reads the list in its root, which a library may have replaced by another."""
+    usual = pm.step_methods.STEP_METHODS
+    in_root = vars(pm).get("STEP_METHODS", usual)
+    return [usual] if in_root is usual else [in_root, usual]
 
 
 def _check(options: dict[str, Any]) -> None:
@@ -50,7 +55,7 @@ def _check(options: dict[str, Any]) -> None:
         )
     given = STEP_DEFAULTS | options
     Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
-    checked_compile_kwargs(given["compile_kwargs"])
+    Backend(given["tape"], checked_compile_kwargs(given["compile_kwargs"]))
 
 
 class _Choice(BlockedStep):
@@ -64,7 +69,7 @@ class _Choice(BlockedStep):
         cls, *, vars: Any, model: Any, initial_point: Any, compile_kwargs: Any, **for_nuts: Any
     ) -> Any:
         if for_nuts:
-            _log.warning(f"DirectionalMetropolis: ignoring {', '.join(for_nuts)}, meant for NUTS.")
+            log.warning(f"DirectionalMetropolis: ignoring {', '.join(for_nuts)}, meant for NUTS.")
         own = checked_compile_kwargs(cls.options.get("compile_kwargs"))
         options: Any = cls.options | {"compile_kwargs": (compile_kwargs or {}) | own}
         return DirectionalMetropolis(vars, model=model, initial_point=initial_point, **options)

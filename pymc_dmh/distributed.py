@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from pymc_dmh.sampling.api import sample_with, silenced
+from pymc_dmh.base.log import silenced
+from pymc_dmh.sampling.api import sample_with
 from pymc_dmh.sampling.keywords import Keywords, check_client
 from pymc_dmh.step import STEP_DEFAULTS, DirectionalMetropolis
 

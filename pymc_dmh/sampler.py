@@ -1,84 +1,84 @@
 """A model's target and one chain on it: all that `step.py` and `sampling/` drive."""
 
+import contextlib
 import copy
 import logging
+import mmap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pymc import Model
 from pymc.exceptions import SamplingError
+from pytensor.graph.basic import Variable
 
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.audit.reference import owners_of_terms
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
+from pymc_dmh.base.log import log
+from pymc_dmh.chain import messages, rivals
 from pymc_dmh.chain.chain import Chain, Draws, load_code
+from pymc_dmh.forms import Forms
 from pymc_dmh.kernel.failures import bare_interrupts
-from pymc_dmh.model.layout import Layout
-from pymc_dmh.model.reference import terms_of
-from pymc_dmh.model.target import Request, Target
-from pymc_dmh.model.variables import explain_bad_point, has_initvals, start_of
-from pymc_dmh.model.vetting import build_target, conditioned
-
-# A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
-_log = logging.getLogger("pymc.dmh")
+from pymc_dmh.model.running.runnable import Backend
+from pymc_dmh.model.shortcuts import Blocks
+from pymc_dmh.model.target import Target
+from pymc_dmh.model.variables.choice import explain_bad_point, has_initvals, start_of, users_names
+from pymc_dmh.model.variables.layout import Layout, Point
 
 _OTHER_COORDINATES = (
     "This sampling_state was tuned on another form of the model than the step now uses. The chain "
     "goes on from its point, and tunes again."
 )
 
-Point = Mapping[str, np.ndarray]
-
 
 class Sampler:
     def __init__(
         self,
-        model: Any,
-        variables: Sequence[Any],
+        model: Model,
+        variables: Sequence[Variable],
         options: Options,
-        compile_kwargs: dict[str, Any],
+        backend: Backend,
         initial_point: Point | None,
     ) -> None:
         self.model, self.variables = model, list(variables)
-        self.options, self.compile_kwargs = options, compile_kwargs
+        self.options, self.backend = options, backend
         self.rng = np.random.default_rng()
         # A whole run, unlike PyMC, collects the chain's messages and can stop it within a draw.
-        self.report: Callable[[str], None] = _warn
+        self.report: Callable[[str], None] | None = None
         self.halt = np.zeros(1, dtype=bool)
         # Every number of parameters that it has had: `pm.set_data` can change it.
         self._sizes: list[int] = []
         self._chain: Chain | None = None
         self._said: set[str] = set()
-        self._start_is_given: bool | None = None
+        # Whether the user chose the start of all chains or of none, or else the chosen starts.
+        self._given: bool | list[Point] | None = None
         self._build(initial_point)
-        self.reset()
+        self.begin_fit()
 
     def _build(self, point: Point | None) -> None:
         start = start_of(self.model, self.variables, point)
-        size = sum(start[variable.name].size for variable in self.variables)
+        size = sum(start[str(variable.name)].size for variable in self.variables)
         if size == 0:
-            names = tuple(variable.name for variable in self.variables)
+            names = users_names(self.model, self.variables)
             raise ValueError(f"`vars` {names} are empty, so there is nothing to sample.")
         options = self.options
         options.check_size(size)
         self._sizes.append(size)
-        settings = options.gradient, self.compile_kwargs, options.changes_variables
-        target = build_target(Request(self.model, self.variables, start, *settings))
-        self._usual_start = target.layout.ravel(start)
-        # Any more serve restored chains that were tuned in other coordinates.
-        self._targets = [target]
-        self._use(target)
+        self.forms = Forms(self.model, self.variables, start, options, self.backend)
+        self._use(None, self.forms.main)
 
-    def _use(self, target: Target) -> None:
-        """The chain, which was tuned on another, is dropped."""
-        self.target, self._chain = target, None
+    def _use(self, blocks: Blocks, target: Target) -> None:
+        """Go on with this target, and drop the chain, which was tuned on another."""
+        self._blocks, self.target, self._chain = blocks, target, None
         if target.pointer is not None:
             load_code(target.posterior)
         blas_libraries()
-        if target.has_effects and (findings := target.findings):
-            blocks = ", ".join(f"{block.name} ({block.form})" for block in findings.blocks)
-            self._say(logging.INFO, f"reparameterizing the effects {blocks}")
+        if target.blocks:
+            named = ", ".join(map(str, target.blocks))
+            self._say(logging.INFO, f"reparameterizing the effects {named}")
         if target.gradient_fault:
             later = ", then a surrogate fitted during tuning if that is cheaper"
             later *= self.options.adapt == "auto"
@@ -88,11 +88,20 @@ class Sampler:
     def _say(self, level: int, text: str) -> None:
         if text not in self._said:
             self._said.add(text)
-            _log.log(level, f"DirectionalMetropolis: {text}")
+            log.log(level, f"DirectionalMetropolis: {text}")
 
     @property
     def layout(self) -> Layout:
         return self.target.layout
+
+    @property
+    def size(self) -> int:
+        """The number of parameters under the model's data as they are now."""
+        may_resize = any(None in variable.type.shape for variable in self.variables)
+        if not (may_resize and self.target.has_new_data()):
+            return self.layout.size
+        start = start_of(self.model, self.variables, None)
+        return sum(start[str(variable.name)].size for variable in self.variables)
 
     @property
     def has_chain(self) -> bool:
@@ -103,6 +112,13 @@ class Sampler:
         """Whether chains are safe in threads, and free of the GIL."""
         return not (self.target.needs_python or self.target.lacks_gradient.any())
 
+    def begin_fit(self) -> None:
+        """Forget all that earlier fits left."""
+        self.reset()
+        self._given = None
+        # One byte, which forked chains share: whether one of them has said that the run is slow.
+        self._said_slow = mmap.mmap(-1, 1)
+
     def reset(self) -> None:
         """Forget the chain: the next draw starts a new one."""
         self.tune = True
@@ -110,25 +126,29 @@ class Sampler:
         self._restored = False
         # The target's version when the chain last evaluated it.
         self._version = -1
-        self.target = self._targets[0]
+        self._blocks, self.target = None, self.forms.main
 
-    def expect(self, initvals: Any) -> None:
+    def expect(self, initvals: Any, starts: Sequence[Point]) -> None:
         """Learn which starts the user chose. One that equals the default would not show it."""
-        self._start_is_given = has_initvals(self.model, self.variables, initvals)
+        chosen = [initvals] if isinstance(initvals, Mapping | None) else initvals
+        are_given = [has_initvals(self.model, self.variables, own) for own in chosen]
+        if len(set(are_given)) == 1:
+            self._given = are_given[0]
+        else:
+            self._given = [start for start, given in zip(starts, are_given, strict=True) if given]
 
     def __getstate__(self) -> dict[str, Any]:
         # A chain holds addresses, which mean nothing in another process.
-        return vars(self) | {"_chain": self.save(), "report": _warn}
+        return vars(self) | {"_chain": self.save(), "report": None, "_said_slow": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes, halt=np.zeros(1, dtype=bool))
+        vars(self).update(attributes, halt=np.zeros(1, dtype=bool), _said_slow=mmap.mmap(-1, 1))
         self.restore(attributes["_chain"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sampler":
         """With a chain of its own. It shares the compiled code, and the model if it can."""
         twin = object.__new__(Sampler)
-        own = {name: copy.copy(getattr(self, name)) for name in ("_sizes", "_targets", "_said")}
-        vars(twin).update(vars(self) | own, rng=copy.deepcopy(self.rng))
+        vars(twin).update(vars(self), _sizes=list(self._sizes), rng=copy.deepcopy(self.rng))
         if (model := memo.get(id(self.model))) is not None:
             by_name = {variable.name: variable for variable in model.value_vars}
             twin.model, twin.variables = model, [by_name[v.name] for v in self.variables]
@@ -141,61 +161,83 @@ class Sampler:
 
     def restore(self, values: state.Values) -> None:
         """Take up what `save` returned, here or in an earlier release."""
-        self._chain, self._restored, self.target = None, True, self._targets[0]
+        self._chain, self._restored = None, True
+        self._blocks, self.target = None, self.forms.main
         # Before each chain PyMC restores the state that it found, which may predate a resizing.
         if state.size_of(values) != self.layout.size:
             return
-        if self.target.has_effects:
+        if self.target.blocks and (blocks := state.blocks_of(values)) != set(self.target.blocks):
             # Its metric and kernel are for the coordinates that it was tuned in.
-            is_old = bool(values.get("effects.as_in_0_2"))
-            self.target = self._target_for(
-                reparameterize=state.has_effects(values), as_in_0_2=is_old
-            )
+            point = self.target.point_at(self.layout.ravel(self.target.request.start))
+            if set((target := self.forms.target(blocks, point, is_new=True)).blocks) != blocks:
+                return self._tell(_OTHER_COORDINATES)
+            self._blocks, self.target = blocks, target
         chain = self.new_chain()
         if state.differs_only_in_form(chain, values, self.options):
-            self.report(_OTHER_COORDINATES)
-        else:
-            state.restore(chain, values)
-            self._chain = chain
-
-    def _target_for(self, reparameterize: bool, as_in_0_2: bool) -> Target:
-        for target in self._targets:
-            request = target.request
-            if (request.reparameterize, request.as_in_0_2) == (reparameterize, as_in_0_2):
-                return target
-        request = self.target.request._replace(reparameterize=reparameterize, as_in_0_2=as_in_0_2)
-        self._targets.append(target := build_target(request))
-        return target
+            return self._tell(_OTHER_COORDINATES)
+        state.restore(chain, values)
+        self._chain = chain
 
     def check(self, saved: Any) -> state.Values:
         """The chain of a `sampling_state` in today's format, if it is for these variables."""
-        return state.current_values(saved, [v.name for v in self.variables], self._sizes)
+        return state.current_values(
+            saved, self.layout, self._sizes, self.forms.main.possible_blocks
+        )
 
     def new_chain(self, start_is_given: bool = False) -> Chain:
-        return Chain(self.target.posterior, self.options, self.rng, start_is_given)
+        return Chain(self.forms.posterior_of(self.target), self.options, self.rng, start_is_given)
 
     def follow(self, point: Point) -> None:
         """Take up the model and its data as they are now, and `point`'s other variables."""
         is_new = self._chain is None or self._restored
-        has_grown = is_new and terms_of(self.model) != list(self.target.reference.terms)
+        has_grown = is_new and owners_of_terms(self.model) != self.forms.reference.owners
         if has_grown or not self.layout.fits(point):
             self._build(point)
-        lacks_gradient = self.target.lacks_gradient
-        target = conditioned(self.target, point, thorough=is_new)
-        if target is not self.target or (
+        old, lacks_gradient = self.target, self.target.lacks_gradient
+        target = self.forms.target(self._blocks, point, is_new)
+        if target is not old or (
             target.lacks_gradient is not lacks_gradient
             and (target.lacks_gradient != lacks_gradient).any()
         ):
-            self._targets[self._targets.index(self.target)] = target
-            self._use(target)
+            saved = self.save()
+            self._use(self._blocks, target)
+            with contextlib.suppress(ValueError):
+                self.restore(saved)
 
     def draw(self, point: Point, most: int) -> Draws:
         """Up to `most` draws, with the target as `follow` left it."""
-        with bare_interrupts(), single_blas_thread:
-            draws = self._chain_at(point).draw(self.tune, most)
+        # Setting the threads takes longer than a small model's draw, and kept draws seldom need it.
+        is_kept = self._chain is not None and self._chain.frozen and self._chain.black_box is None
+        needs_blas = self.target.calls_blas or not is_kept
+        with bare_interrupts(), single_blas_thread if needs_blas else contextlib.nullcontext():
+            draws = (chain := self._chain_at(point)).draw(self.tune, most)
+            if rivals.is_due(chain):
+                self._try_rivals(chain, point, draws)
         for message in draws.messages:
-            self.report(message)
+            self._tell(message)
         return draws
+
+    def _try_rivals(self, chain: Chain, point: Point, draws: Draws) -> None:
+        """Go on in fewer blocks if that is much cheaper. The last of `draws` takes the trials."""
+        forms: dict[Chain, tuple[Blocks, Target]] = {}
+
+        def start(blocks: Blocks, x: np.ndarray) -> Chain | None:
+            target = self.forms.target(blocks, point, is_new=True)
+            rival = Chain(
+                self.forms.posterior_of(target), self.options, self.rng, chain.start_is_given
+            )
+            rival.walker.halt, forms[rival] = self.halt, (blocks, target)
+            return rival if rival.start(x) else None
+
+        winner, evaluations, said = rivals.try_rivals(chain, start)
+        draws.stats["n_steps"][-1] += evaluations
+        draws.messages.extend(said)
+        if winner is not None:
+            left_out = [b.name for b in self.target.blocks if b not in forms[winner][1].blocks]
+            self._say(logging.INFO, f"a chain is faster with {', '.join(left_out)} as written")
+            (self._blocks, self.target), self._chain = forms[winner], winner
+            self._version = self.target.version
+            draws.x[-1], draws.stats["lp"][-1] = winner.x, winner.logp
 
     def _chain_at(self, point: Point) -> Chain:
         """The chain, with its logp and gradient brought up to date with `point` and the target."""
@@ -224,11 +266,19 @@ class Sampler:
         return chain
 
     def _is_given(self, x: np.ndarray) -> bool:
-        if self._start_is_given is not None:
-            return self._start_is_given
-        given = has_initvals(self.model, self.variables, None)
-        return given or not np.array_equal(x, self._usual_start)
+        """Whether the user chose `x` as a chain's start."""
+        if isinstance(self._given, bool):
+            return self._given
+        if self._given is not None:
+            return any(np.array_equal(x, self.layout.ravel(start)) for start in self._given)
+        usual = self.layout.ravel(start_of(self.model, self.variables, None))
+        return has_initvals(self.model, self.variables, None) or not np.array_equal(x, usual)
 
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    def _tell(self, message: str) -> None:
+        if self.report is not None:
+            self.report(message)
+        elif not message.startswith(messages.SLOW):
+            warnings.warn(message, stacklevel=4)
+        elif not self._said_slow[0]:
+            self._said_slow[0] = 1
+            log.warning(message)

@@ -5,21 +5,28 @@ Any change to a key or to its meaning needs a new `FORMAT_VERSION` and a migrati
 """
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pymc.util import get_untransformed_name, is_transformed_name
 
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.paper import BatchRule
 from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.chain.chain import Chain
+from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.kernel.loop import LOG_COLUMNS
+from pymc_dmh.kernel.warps.evaluation import NO_WARPS
+from pymc_dmh.model.variables.layout import Layout
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Values = dict[str, bool | int | float | np.ndarray]
+# The blocks of effects that the model can have today, each with its place in the flat vector.
+Found = Mapping[BlockLabel, slice]
 
 
 @dataclass_state
@@ -40,8 +47,14 @@ def _points(key: str, path: str) -> dict[str, str]:
     return {f"{key}.{name}": f"{path}.{part}" for name, part in parts.items()}
 
 
+# A record's fields name its keys here, so renaming one needs a migration.
+_WARPS = {
+    f"warps.{kind}.{part}": f"density.warps.{kind}.{part}"
+    for kind in NO_WARPS._fields
+    for part in getattr(NO_WARPS, kind)._fields
+}
 # Each stored key, and the attribute of the chain that holds its value today.
-_EVERY_CHAIN = {
+_EVERY_CHAIN = _WARPS | {
     "walker.x": "walker.point.x",
     "walker.logp": "walker.point.logp",
     "walker.gradient": "walker.point.gradient",
@@ -52,10 +65,15 @@ _EVERY_CHAIN = {
     "watch.moves": "tally.moves",
     "watch.accepted": "tally.accepted",
     "frozen": "frozen",
+    "flagged": "flagged",
+    "rival_cost": "rival_cost",
+    "origin": "origin",
+    "start_is_given": "start_is_given",
     "draws": "draws",
     "reported_gradient": "reported_gradient",
     "reported_failure": "reported_failure",
     "reported_sticking": "reported_sticking",
+    "reported_slowness": "reported_slowness",
 }
 _FIXED = {"adapter.scale": "adapter.scale"}
 _BATCH_RULE = _FIXED | {
@@ -104,21 +122,17 @@ _BLACK_BOX = {
     "black_box.steepness": "black_box.steepness",
 }
 _EFFECTS = {
-    "effects.latents": "effects.fit.quadratic.latents",
-    "effects.centre": "effects.fit.quadratic.centre",
-    "effects.slope": "effects.fit.quadratic.slope",
-    "effects.rows": "effects.fit.quadratic.rows",
-    "effects.columns": "effects.fit.quadratic.columns",
-    "effects.curvature": "effects.fit.quadratic.curvature",
-    "effects.held": "effects.fit.quadratic.schur_size",
-    "effects.unweighted": "effects.fit.quadratic.unweighted",
-    "effects.rotation.places": "effects.fit.quadratic.rotation.places",
-    "effects.rotation.basis": "effects.fit.quadratic.rotation.basis",
-    "effects.as_in_0_2": "effects.effects.as_in_0_2",
-    "effects.bends.places": "effects.fit.warps.places",
-    "effects.bends.knots": "effects.fit.warps.knots",
-    "effects.bends.widths": "effects.fit.warps.widths",
-    "effects.bends.skews": "effects.fit.warps.skews",
+    "effects.latents": "effects.quadratic.latents",
+    "effects.centre": "effects.quadratic.centre",
+    "effects.slope": "effects.quadratic.slope",
+    "effects.rows": "effects.quadratic.rows",
+    "effects.columns": "effects.quadratic.columns",
+    "effects.curvature": "effects.quadratic.curvature",
+    "effects.held": "effects.quadratic.schur_size",
+    "effects.unweighted": "effects.quadratic.unweighted",
+    "effects.rotation.places": "effects.quadratic.rotation.places",
+    "effects.rotation.basis": "effects.quadratic.rotation.basis",
+    "effects.blocks": "effects.labels",
 }
 
 
@@ -128,7 +142,7 @@ def _paths(chain: Chain) -> dict[str, str]:
     return _EVERY_CHAIN | adapter | density
 
 
-def _from_format_1(old: Values) -> Values:
+def _from_format_1(old: Values, found: Found) -> Values:
     """Format 2 keeps every key of format 1, with its meaning, and adds these."""
     new: Values = {"walker.extras": np.empty(0), "walker.level": 0.0}
     new |= {"reported_failure": False, "reported_sticking": False}
@@ -147,7 +161,7 @@ def _from_format_1(old: Values) -> Values:
     return old | new
 
 
-def _from_format_2(old: Values) -> Values:
+def _from_format_2(old: Values, found: Found) -> Values:
     """Format 3 keeps every key of format 2, with its meaning, and adds these."""
     effects: Values = {"effects.unweighted": np.empty((0, 0)), "effects.as_in_0_2": True}
     effects |= {"effects.rotation.places": np.empty(0, int), "effects.rotation.basis": np.empty(0)}
@@ -158,10 +172,44 @@ def _from_format_2(old: Values) -> Values:
     return old | {"draws": 0} | new
 
 
-_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(old: Values, found: Found) -> Values:
+    """Format 4 names the chain's blocks, where format 3 had a flag, and has more warps."""
+    new = old | {"flagged": 0, "rival_cost": 0.0, "reported_slowness": False}
+    new |= {"origin": np.empty(0), "start_is_given": True}
+    new |= {key: _read(NO_WARPS, key.split(".")[1:]) for key in _WARPS}
+    if has_effects(old):
+        for part in NO_WARPS.hyperbolas._fields:
+            new[f"warps.hyperbolas.{part}"] = new.pop(f"effects.bends.{part}")
+        is_of_0_2 = bool(new.pop("effects.as_in_0_2"))
+        new["effects.blocks"] = np.array(list(_blocks_behind(old, found, is_of_0_2)), dtype=str)
+    return new
 
 
-def current_values(saved: Any, var_names: list[str], sizes: list[int]) -> Values:
+def _blocks_behind(old: Values, found: Found, is_of_0_2: bool) -> Iterator[BlockLabel]:
+    """Those of today's blocks that an earlier release had too, as its chain's point shows."""
+    size, extras = np.size(old["walker.x"]), np.asarray(old["walker.extras"])
+    is_changed = extras[:size] != extras[2 * size : 3 * size]
+    latents, unweighted = np.asarray(old["effects.latents"]), np.asarray(old["effects.unweighted"])
+    # The prior of a fixed effect was not among the precisions.
+    is_effect = np.isin(
+        np.arange(size), latents[unweighted[0] == 0] if unweighted.size else latents
+    )
+    for (name, form), place in found.items():
+        if is_of_0_2:
+            # That release knew no series or fields, and took a sum of steps for its steps.
+            form = form.removesuffix(" random walk")
+            if form not in ("centred", "non-centred"):
+                continue
+        # Only in these forms can u be the value itself.
+        may_be_equal = form in ("centred", "autoregression")
+        if is_effect[place].any() and (may_be_equal or is_changed[place].any()):
+            yield BlockLabel(name, form)
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+
+
+def current_values(saved: Any, layout: Layout, sizes: list[int], found: Found) -> Values:
     """The chain of a state of any format, in today's, if it is for these variables."""
     if not isinstance(saved, DirectionalMetropolisState):
         raise TypeError(
@@ -173,15 +221,22 @@ def current_values(saved: Any, var_names: list[str], sizes: list[int]) -> Values
             f"reads up to version {FORMAT_VERSION}. Upgrade pymc-dmh."
         )
     saved_size = size_of(saved.chain) or sizes[-1]
-    if saved.var_names != var_names or saved_size not in sizes:
+    shown = dict(zip((part.name for part in layout.parts), layout.users_names, strict=True))
+    if saved.var_names != list(shown) or saved_size not in sizes:
+        theirs = (shown.get(name) or _without_transform(name) for name in saved.var_names)
         raise ValueError(
-            f"This sampling_state is for {saved.var_names} with {saved_size} parameters, but the "
-            f"step samples {var_names} with {sizes[-1]}. Build it with the same model and `vars`."
+            f"This sampling_state is for {', '.join(theirs)} with {saved_size} parameters, but the "
+            f"step samples {', '.join(shown.values())} with {sizes[-1]}. Build it with the same "
+            "model, transforms and `vars`."
         )
     values = saved.chain
     for version in range(saved.format_version, FORMAT_VERSION) if values else ():
-        values = _MIGRATIONS[version](values)
+        values = _MIGRATIONS[version](values, found)
     return values
+
+
+def _without_transform(name: str) -> str:
+    return get_untransformed_name(name) if is_transformed_name(name) else name
 
 
 def size_of(values: Values) -> int | None:
@@ -192,6 +247,12 @@ def size_of(values: Values) -> int | None:
 def has_effects(values: Values) -> bool:
     """Whether the chain moves in coordinates of its own, as none of format 1 does."""
     return "effects.latents" in values
+
+
+def blocks_of(values: Values) -> frozenset[BlockLabel]:
+    """The blocks that the chain was reparameterized in."""
+    rows = np.asarray(values.get("effects.blocks", np.empty(0))).tolist()
+    return frozenset(BlockLabel(*row) for row in rows)
 
 
 def differs_only_in_form(chain: Chain, values: Values, options: Options) -> bool:

@@ -3,9 +3,8 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from types import FrameType
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,22 +12,18 @@ from pymc.blocking import PointType, RaveledVars, StatsType
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import Competence, flatten_steps
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
-from rich.progress import TextColumn
-from rich.table import Column
 
-from pymc_dmh import state
+from pymc_dmh import private, state
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.chain.statistics import STATISTICS
-from pymc_dmh.model.bambi import BambiLink
-from pymc_dmh.model.variables import continuous_variables, is_bambi, pymc_model
+from pymc_dmh.model.running.runnable import Backend
+from pymc_dmh.model.variables.bambi import BambiLink
+from pymc_dmh.model.variables.choice import continuous_variables, is_bambi, pymc_model
 from pymc_dmh.sampler import Sampler
 
 _STATISTIC_NAMES = STATISTICS.names or ()
-_PROGRESS_COLUMNS = {
-    "acceptance_rate": ("Acceptance", "0.2f"),
-    "scale": ("Scale", "0.3g"),
-    "n_moves": ("Moves", "d"),
-}
+# A model of up to this many parameters is tuned well enough in the fewer draws.
+_SMALL_MODEL, _SHORT_TUNE, _LONG_TUNE = 50, 350, 1000
 
 _NO_CHAIN = (
     "This step has made no draw in this process, so its sampling_state holds no tuning. With "
@@ -37,7 +32,7 @@ _NO_CHAIN = (
 )
 
 
-class DirectionalMetropolis(ArrayStepShared):
+class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
     """Directional Metropolis-Hastings: a Langevin proposal stretched along the gradient.
 
     Parameters
@@ -62,6 +57,9 @@ class DirectionalMetropolis(ArrayStepShared):
         Use the fastest gradient there is, insist on PyTensor's, or use finite differences.
     reparameterize : bool
         Move group effects in coordinates that are learned, between centred and non-centred.
+    tape : bool or "auto"
+        Run the model on the tape, which compiles nothing, or have PyTensor compile it. By default
+        the tape runs all that it covers and would not run much more slowly.
     model : pymc.Model or bambi.Model, optional
         By default the model in the context.
     rng : optional
@@ -69,7 +67,8 @@ class DirectionalMetropolis(ArrayStepShared):
     initial_point : dict, optional
         Gives the variables' shapes. To choose a start, pass `initvals` to `pm.sample`.
     compile_kwargs : dict, optional
-        Passed to PyTensor. A `mode` other than Numba's selects the slower, interpreted loop.
+        Passed to PyTensor, which then compiles the model. A `mode` other than Numba's selects the
+        slower, interpreted loop.
     blocked : bool
         If false, each variable gets its own step.
     """
@@ -80,7 +79,13 @@ class DirectionalMetropolis(ArrayStepShared):
         name: (bool if kind is np.bool_ else kind, [])
         for name, kind in ((name, STATISTICS[name].type) for name in _STATISTIC_NAMES)
     }
-    _state_class = state.DirectionalMetropolisState
+    state_class = state.DirectionalMetropolisState
+    progress_columns: ClassVar = {
+        "acceptance_rate": ("Acceptance", "0.2f"),
+        "scale": ("Scale", "0.3g"),
+        "n_moves": ("Moves", "d"),
+    }
+    _tune_steps: int | None = None
     _bambi: BambiLink | None
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
@@ -108,6 +113,7 @@ class DirectionalMetropolis(ArrayStepShared):
         max_log_scale: float = 20.0,
         gradient: Literal["auto", "autodiff", "numeric"] = "auto",
         reparameterize: bool = True,
+        tape: bool | Literal["auto"] = "auto",
         model: Any = None,
         rng: Any = None,
         initial_point: PointType | None = None,
@@ -127,15 +133,38 @@ class DirectionalMetropolis(ArrayStepShared):
             gradient=gradient,
             reparameterize=reparameterize,
         )
-        compile_kwargs = checked_compile_kwargs(compile_kwargs)
+        backend = Backend(tape, checked_compile_kwargs(compile_kwargs))
         model = pymc_model(model)
         variables = continuous_variables(model, vars, blocked)
-        self._sampler = Sampler(model, variables, options, compile_kwargs, initial_point)
+        self._sampler = Sampler(model, variables, options, backend, initial_point)
         super().__init__(variables, {}, blocked=blocked, rng=rng)
         self.shared = self._sampler.target.others
-        if adapt == "auto" and self._sampler.layout.size <= 50:
-            # Read by PyMC 6 when `tune` is not given.
-            self.default_tune_steps = 350
+
+    def __repr__(self) -> str:
+        """How the model runs, and what was recognised in it."""
+        return f"<{type(self).__name__}: {'; '.join(self._sampler.target.description)}>"
+
+    @property
+    def vars(self) -> list[Any]:
+        # PyMC reads this as a fit begins, which nothing else tells the step in the user's process.
+        if private.is_assigning_steps():
+            self._sampler.begin_fit()
+        return self._sampler.variables
+
+    @vars.setter
+    def vars(self, variables: list[Any]) -> None:
+        """PyMC sets those that the sampler was built with."""
+
+    @property
+    def default_tune_steps(self) -> int:
+        """The draws to tune for if `tune` is not given, which follow the size of the model."""
+        is_small = self._sampler.options.adapt == "auto" and self._sampler.size <= _SMALL_MODEL
+        usual = _SHORT_TUNE if is_small else _LONG_TUNE
+        return usual if self._tune_steps is None else self._tune_steps
+
+    @default_tune_steps.setter
+    def default_tune_steps(self, draws: int | None) -> None:
+        self._tune_steps = draws
 
     @property
     def rng(self) -> np.random.Generator:
@@ -169,10 +198,8 @@ class DirectionalMetropolis(ArrayStepShared):
 
     def _note_initvals(self) -> None:
         """PyMC does not tell a step whether the user chose the start, so this asks its call."""
-        for frame in _callers():
-            if (_module_of(frame), frame.f_code.co_name) == ("pymc.sampling.mcmc", "sample"):
-                self._sampler.expect(frame.f_locals.get("initvals"))
-                return
+        if (found := private.starts_of_pm_sample()) is not None:
+            self._sampler.expect(*found)
 
     def __getstate__(self) -> dict[str, Any]:
         # A spawned process cannot see the call that it came from.
@@ -182,7 +209,7 @@ class DirectionalMetropolis(ArrayStepShared):
     def __deepcopy__(self, memo: dict[int, Any]) -> "DirectionalMetropolis":
         """A step with a chain of its own. It shares the compiled code, and the model if it can."""
         twin, sampler = object.__new__(type(self)), copy.deepcopy(self._sampler, memo)
-        twin.__dict__.update(self.__dict__, _sampler=sampler, vars=sampler.variables)
+        twin.__dict__.update(self.__dict__, _sampler=sampler)
         twin.shared = sampler.target.others
         return twin
 
@@ -222,23 +249,6 @@ class DirectionalMetropolis(ArrayStepShared):
         continuous = var.dtype.startswith("float")
         return Competence.COMPATIBLE if continuous else Competence.INCOMPATIBLE
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        columns = [
-            TextColumn(f"{{task.fields[{name}]:{style}}}", table_column=Column(header, ratio=1))
-            for name, (header, style) in _PROGRESS_COLUMNS.items()
-        ]
-        return columns, {name: [0] * n_chains for name in _PROGRESS_COLUMNS}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[[Any], dict[str, Any]]]:
-        def update(stats: Any) -> dict[str, Any]:
-            return {name: stats[name] for name in _PROGRESS_COLUMNS} | {
-                "failing": stats["diverging"]
-            }
-
-        return (update,)
-
 
 STEP_DEFAULTS = {
     name: parameter.default
@@ -267,19 +277,8 @@ def _ours(step: Any) -> list[DirectionalMetropolis]:
     return [method for method in flatten_steps(step) if isinstance(method, DirectionalMetropolis)]
 
 
-def _callers() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame is not None:
-        yield frame
-        frame = frame.f_back
-
-
-def _module_of(frame: FrameType) -> str:
-    return frame.f_globals.get("__name__", "")
-
-
 def _is_asked_by_the_user() -> bool:
     """PyMC's samplers and ours read the state of an unused step on purpose."""
-    modules, relays = map(_module_of, _callers()), (__name__, "pymc.step_methods")
+    modules, relays = (module for module, _ in private.callers()), (__name__, "pymc.step_methods")
     asker = next((module for module in modules if not module.startswith(relays)), "")
     return not asker.startswith(("pymc.", "pymc_dmh."))

@@ -58,10 +58,3 @@ def fallbacks():
     yield handler.messages
     log.removeHandler(handler)
     assert not handler.messages
-
-
-@pytest.fixture
-def uncompiled(monkeypatch):
-    """Options under which a step takes all of its shortcuts, and NumPy runs them."""
-    monkeypatch.setattr("pymc_dmh.model.target.uses_numba", lambda _: True)
-    return {"compile_kwargs": {"mode": "FAST_COMPILE"}}

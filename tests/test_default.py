@@ -63,7 +63,7 @@ def test_blocks_nest_and_leave_nothing_behind_even_after_an_error():
         with pytest.raises(KeyError), as_default(stretch=4):
             raise KeyError
         assert stretch_of(library_fit(draws=5, tune=5)) == 2
-    assert pm.step_methods.STEP_METHODS == pm.STEP_METHODS == before
+    assert before == pm.step_methods.STEP_METHODS
 
 
 def test_an_explicit_step_wins(small_model):
@@ -87,7 +87,9 @@ def test_a_step_made_for_one_distribution_keeps_it(small_model):
             return Competence.IDEAL if var.name == "s" else Competence.INCOMPATIBLE
 
     with as_default():
-        _, chosen = assign_step_methods(small_model, methods=[*pm.STEP_METHODS, ForGammas])
+        _, chosen = assign_step_methods(
+            small_model, methods=[*pm.step_methods.STEP_METHODS, ForGammas]
+        )
     assert [kind.__name__ for kind in chosen] == ["DirectionalMetropolis", "ForGammas"]
 
 
@@ -102,10 +104,10 @@ def test_a_step_made_for_one_distribution_keeps_it(small_model):
     ],
 )
 def test_a_bad_option_is_refused_on_entry(options, named):
-    before = list(pm.STEP_METHODS)
+    before = list(pm.step_methods.STEP_METHODS)
     with pytest.raises((TypeError, ValueError), match=named), as_default(**options):
         pytest.fail("The block was entered.")
-    assert before == pm.STEP_METHODS
+    assert before == pm.step_methods.STEP_METHODS
 
 
 def test_pymc_refuses_an_external_nuts_in_the_words_that_the_manual_quotes():

@@ -88,6 +88,7 @@ def test_options_reach_the_step_and_the_result(client, model, capsys):
     assert "500/500" in "".join(capsys.readouterr())
 
 
+@pytest.mark.any_pymc
 def test_discrete_variables_get_pymcs_steps(client, mixture_model):
     with mixture_model:
         assert_same_draws(sample_distributed(client, **RUN), sample(DirectionalMetropolis(), **RUN))

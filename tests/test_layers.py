@@ -17,7 +17,10 @@ TOP_DOWN = [
     "step",
     "sampler",
     "state",
+    "forms",
+    "audit",
     "model",
+    "private",
     "chain",
     "adaptation",
     "kernel",
@@ -26,7 +29,7 @@ MAY_IMPORT = {name: {*TOP_DOWN[floor:], "base"} for floor, name in enumerate(TOP
     "analysis": {"analysis", "base"},
     "base": {"base"},
 }
-KNOW_PYMC = TOP_DOWN[: TOP_DOWN.index("model") + 1]
+KNOW_PYMC = TOP_DOWN[: TOP_DOWN.index("private") + 1]
 MODULES = [
     path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"
 ]
@@ -55,3 +58,32 @@ def test_a_folder_says_what_it_is_for_and_defines_nothing(module):
     tree = ast.parse((PACKAGE / module).read_text("utf-8"))
     assert ast.get_docstring(tree)
     assert len(tree.body) == 1
+
+
+# Numba's and Python's own, which `base/jit.py` and `kernel/` explain where they use them.
+OF_OTHER_LIBRARIES = {
+    *("_replace", "_fields", "_asdict", "_exit", "_processes", "_getvalue", "_nrt"),
+    *("_optimize_final_module", "_final_module"),
+}
+
+
+def test_private_names_of_pymc_and_pytensor_are_in_one_module():
+    trees = {m: ast.parse((PACKAGE / m).read_text("utf-8")) for m in MODULES}
+    del trees[Path("private.py")]
+    ours, used = set(OF_OTHER_LIBRARIES), {}
+    for module, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                ours.add(node.name)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                ours.add(node.target.id)
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self":
+                ours.add(node.attr)
+            elif isinstance(node, ast.Attribute):
+                used[node.attr] = module
+        for name in imported_names(tree):
+            if name[0] in ("pymc", "pytensor"):
+                assert not any(part.startswith("_") for part in name), module
+                assert name[1:4] not in (["link", "numba", n] for n in ("cache", "dispatch"))
+    private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+    assert not {name: used[name] for name in private - ours}

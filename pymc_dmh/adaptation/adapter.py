@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from pymc_dmh.adaptation.mixing import Need
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.paper import BatchRule, NoAdaptation
 from pymc_dmh.adaptation.problem import Problem
@@ -26,6 +27,9 @@ class Adapter(Protocol):
 
     def finish(self, walker: Walker) -> list[str]:
         """Settle the values for good. Returns any messages for the user."""
+
+    def take_need(self) -> Need | None:
+        """What tuning has found of the moves for a draw, if it has since this was last asked."""
 
 
 def start_adapter(options: Options, problem: Problem) -> Adapter:

@@ -1,6 +1,7 @@
 """Chooses the moves per draw from measured mixing. A clock would stop seeds from reproducing."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ _MEASURED_CORRELATION = 0.55
 _MAX_COORDINATES = 32
 # The most of a correlation that is put down to chance.
 _MAX_NOISE = 0.45
+
+
+class Need(NamedTuple):
+    """The moves that a draw would need, and the positions that showed it."""
+
+    moves: int
+    positions: np.ndarray
 
 
 class Mixing(Learner):
@@ -36,11 +44,11 @@ class Mixing(Learner):
 
 def worth_watching(tuning: Tuning) -> np.ndarray:
     """The coordinates that were slowest in the last window, and the first scales."""
-    slowest, effects = _slowest(tuning.earlier.x), tuning.problem.effects
+    slowest, effects = slowest_of(tuning.earlier.x), tuning.problem.effects
     return slowest if effects is None else np.union1d(slowest, effects.scales[:_MAX_COORDINATES])
 
 
-def _slowest(positions: np.ndarray) -> np.ndarray:
+def slowest_of(positions: np.ndarray) -> np.ndarray:
     """The columns whose value or spread changes least from row to row."""
     series, speeds = positions, []
     for _ in range(2):
@@ -55,7 +63,7 @@ def moves_to_forget(positions: np.ndarray, stride: int) -> float:
     """The moves between nearly independent draws, from positions `stride` moves apart."""
     count, size = positions.shape
     if size > _MAX_COORDINATES:
-        positions = positions[:, _slowest(positions)]
+        positions = positions[:, slowest_of(positions)]
     # As in ArviZ: ranks cope with heavy tails, and folded ranks show how the spread mixes.
     ranks = np.empty(positions.shape, dtype=np.float32)
     order = np.argsort(positions, axis=0, kind="stable")

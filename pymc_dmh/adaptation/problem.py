@@ -1,9 +1,10 @@
 """What tuning is told about the density."""
 
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
-from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import no_points
+from pymc_dmh.kernel.warps.density import WarpedDensity
 
 # The loop's own nanoseconds for a move, and for each parameter, measured with a diagonal metric.
 _MOVE_WORK = 500
@@ -21,15 +22,20 @@ class Problem:
         self.black_box = (
             BlackBoxDensity(posterior.density, posterior.lacks_gradient) if is_black_box else None
         )
-        self.effects = EffectsDensity(posterior.effects, self.size) if posterior.effects else None
+        self.effects = density_of(posterior.effects, self.size) if posterior.effects else None
+        self.density = WarpedDensity(self.black_box or self.effects or posterior.density, self.size)
         # How many values the density reports after its gradient.
-        self.extras = 0 if self.effects is None else self.effects.extras
+        self.extras = self.density.extras
         self.no_points = no_points(self.size, self.extras)
 
     @property
+    def plain_move_work(self) -> float:
+        """Nanoseconds for a move, without those of any change of variables."""
+        return self.posterior.work + _MOVE_WORK + _PARAMETER_WORK * self.size
+
+    @property
     def move_work(self) -> float:
-        own = _MOVE_WORK + _PARAMETER_WORK * self.size
-        return self.posterior.work + own + (0 if self.effects is None else self.effects.work)
+        return self.plain_move_work + self.density.work
 
     @property
     def surrogate_share(self) -> float:

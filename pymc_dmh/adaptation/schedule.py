@@ -53,13 +53,14 @@ class Schedule:
             wanted -= wanted % self.moves
         self.moves_to_update = wanted
 
-    def freeze(
+    def kept_moves(
         self, mixing_time: float, step: float, has_scales: bool, is_random_walk: bool
-    ) -> None:
+    ) -> int:
+        """The moves for each draw after tuning."""
         # Slow mixing is also uneven: the tails lag behind the part that a window shows. So do
         # the tails of a hierarchy's scales, however fast the rest is.
         needed = mixing_time * (2.0 if has_scales else min(max(mixing_time / 1.8, 1.0), 2.0))
         # A random walk is as quick in the tails as anywhere.
         needed = mixing_time if is_random_walk else needed
         least = 1 if step >= _LEAST_SINGLE_STEP else 2
-        self.moves = self._fixed_moves or min(max(math.ceil(needed), least), MAX_MOVES_PER_DRAW)
+        return self._fixed_moves or min(max(math.ceil(needed), least), MAX_MOVES_PER_DRAW)

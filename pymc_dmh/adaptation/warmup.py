@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from pymc_dmh.adaptation.effects.coordinates import Coordinates
+from pymc_dmh.adaptation.coordinates import Coordinates
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.metric.choice import MetricChoice
-from pymc_dmh.adaptation.mixing import Mixing, worth_watching
+from pymc_dmh.adaptation.mixing import Mixing, Need, worth_watching
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.schedule import Schedule
@@ -37,6 +37,8 @@ _LEARNERS: dict[str, type[Learner]] = {
 }
 # With tune=0, or after a late new search, the warm-up makes this many draws of its own.
 _LEAST_DRAWS = 100
+# An earlier window often overstates the moves that a draw will need.
+_TELLING_DRAWS = 160
 # The numbers that a window may hold, unless that is fewer points than the least.
 _MAX_WINDOW, _LEAST_POINTS = 2 * 10**7, 30
 _NO_MOVES = np.empty((0, LOG_COLUMNS))
@@ -58,6 +60,7 @@ class Warmup:
         self.searches = 0
         # The log of the moves since the learners last saw any.
         self.pending_log = _NO_MOVES
+        self._need: Need | None = None
 
     @property
     def metric(self) -> Metric:
@@ -101,14 +104,25 @@ class Warmup:
                 for learner in self.learners.values():
                     learner.finish()
         tuning = self.tuning
-        has_scales = tuning.problem.effects is not None
-        step_size = tuning.step_size
-        self.schedule.freeze(
-            tuning.mixing_time, step_size.step, has_scales, step_size.is_random_walk
-        )
+        self.schedule.moves = self._note_need()
         tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points
         self.pending_log = _NO_MOVES
         return []
+
+    def _note_need(self) -> int:
+        """The moves for each draw if tuning were to end now."""
+        tuning, step_size = self.tuning, self.tuning.step_size
+        has_scales = tuning.problem.effects is not None
+        moves = self.schedule.kept_moves(
+            tuning.mixing_time, step_size.step, has_scales, step_size.is_random_walk
+        )
+        if tuning.options.steps_per_draw is None and len(tuning.earlier.x) > 1:
+            self._need = Need(moves, tuning.earlier.x)
+        return moves
+
+    def take_need(self) -> Need | None:
+        need, self._need = self._need, None
+        return need
 
     def _start(self, walker: Walker, found: SearchResult) -> None:
         walker.forget_log()
@@ -147,6 +161,8 @@ class Warmup:
                 learner.close_window(walker, schedule.draws)
             self.tuning.earlier = self.tuning.window.points
             self._open_window()
+            if schedule.draws >= _TELLING_DRAWS:
+                self._note_need()
         return drawn
 
     def _begins_again(self, walker: Walker) -> bool:

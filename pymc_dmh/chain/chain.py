@@ -6,27 +6,30 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dmh.adaptation.adapter import start_adapter
+from pymc_dmh.adaptation.mixing import slowest_of
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.jitter import find_finite
 from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
-from pymc_dmh.chain.audit import Audit
 from pymc_dmh.chain.statistics import Tally
-from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.effects.dense import density_of
+from pymc_dmh.kernel.glm.sweep import load_linearising
 from pymc_dmh.kernel.loop import LOG_COLUMNS
-from pymc_dmh.kernel.metric import colour, diagonal_metric
+from pymc_dmh.kernel.metric import colour, dense_metric, diagonal_metric
 from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.proposal import Kernel, direction_of
 from pymc_dmh.kernel.walker import Point, Walker, preload
+from pymc_dmh.kernel.warps.density import load_warps
 
 # The most numbers that one batch of draws may hold, in its points or in its log.
 _MAX_BATCH = 2**20
-# The draws that are audited, counted from 1 in tuning and again after it.
-_AUDITED_IN_TUNING = 10
-_AUDITED_KEPT = tuple(200**power for power in range(4))
 # An unchanged density gives the same bits, but for a state from another machine.
 _SAME = 1e-12
+# A chain sticks often once this many of its draws, and this share of them, are flagged.
+_MANY_FLAGGED, _OFTEN = 4, 0.002
+# The user is told of a chain that needs this many moves a draw, and of this many variables.
+_SLOW_MOVES, _NAMED = 200, 3
 
 
 class Draws(NamedTuple):
@@ -48,29 +51,36 @@ class Chain:
         problem = Problem(posterior, start_is_given)
         self._searches, self._posterior = options.adapt == "auto", posterior
         self.black_box, self.effects = problem.black_box, problem.effects
-        density = self.black_box or self.effects or posterior.density
-        self.walker = Walker(density, rng, problem.size, problem.extras)
+        self.density = problem.density
+        self.walker = Walker(self.density, rng, problem.size, problem.extras)
         self.adapter = start_adapter(options, problem)
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
         self.tally = Tally()
         self.frozen = False
         # Since tuning began or, once it is `frozen`, ended.
-        self.draws = 0
-        oracle = posterior.oracle
-        self._audit = (
-            Audit(oracle, posterior.density, self.effects, problem.size) if oracle else None
-        )
-        self.reported_gradient = self.reported_failure = self.reported_sticking = False
+        self.draws = self.flagged = 0
+        # The least cost that a chain with fewer blocks has shown, or 0 if none was tried.
+        self.rival_cost = 0.0
+        # Where it began, and whether the user chose that. Such a chain begins there too.
+        self.origin, self.start_is_given = np.empty(0), start_is_given
+        self._audit = posterior.new_audit and posterior.new_audit(self.density)
+        self.reported_gradient = self.reported_failure = False
+        self.reported_sticking = self.reported_slowness = False
 
     @property
     def x(self) -> np.ndarray:
         """The position as PyMC knows it."""
-        return self._as_given(self.walker.point)[0]
+        return self.density.as_given(self.walker.point)[0]
+
+    @property
+    def logp(self) -> float:
+        """PyMC's logp at the position."""
+        return float(self.density.as_given(self.walker.point)[1])
 
     def start(self, x: np.ndarray) -> bool:
         """Begin at `x`, or near it if tuning may search. Says whether logp is finite there."""
-        walker = self.walker
+        walker, self.origin = self.walker, x if self.effects else np.empty(0)
         walker.noise, walker.threshold = (
             walker.rng.standard_normal(x.size),
             walker.rng.uniform(-1, 1),
@@ -90,9 +100,9 @@ class Chain:
         """Evaluate the density afresh at `x`, and say whether logp is finite there."""
         if self._audit is not None:
             self._audit.forget()
-        if self.effects is not None:
+        if not self.density.is_plain:
             with np.errstate(all="ignore"):
-                x = self.effects.coordinates_of(x)
+                x = self.density.coordinates_of(x)
         self.walker.place(self.walker.evaluate(x))
         return math.isfinite(self.walker.logp)
 
@@ -138,33 +148,18 @@ class Chain:
             points = walker.draw(kernel, adapter.metric, most, moves)
         else:
             points = adapter.tuning_draws(walker, most)
-        log, (x, logps) = walker.take_log(), self._as_given(points)
+        log, (x, logps) = walker.take_log(), self.density.as_given(points)
         stats = self.tally.add(log, logps, kernel)
         if before:
             stats["n_steps"][0] += before
         # Tuning learns at the end of a batch, and searches only in a batch of one draw.
         if after := self.take_evaluations() - len(log):
             stats["n_steps"][-1] += after
-        said += self._audit_draws(points)
+        if self._audit is not None:
+            said += self._audit.of_draws(points, walker.point, self.draws, self.frozen)
         self.draws += len(stats)
+        said += self._slowness()
         return Draws(x, stats, said + self._news(stats) if self.frozen else said)
-
-    def _audit_draws(self, points: Point) -> list[str]:
-        """`points` are the draws just made."""
-        counts = _AUDITED_KEPT if self.frozen else (_AUDITED_IN_TUNING,)
-        for count in counts if self.draws < counts[-1] else ():
-            if self._audit is not None and 0 <= (row := count - self.draws - 1) < len(points.x):
-                # Tuning may have changed the coordinates since the draw.
-                point = points.rows(row) if self.frozen else self.walker.point
-                with np.errstate(all="ignore"):
-                    fault = self._audit.of_draw(point, thorough=count == 1)
-                if fault:
-                    self._audit = None
-                    return [messages.failed_audit(fault, self.effects is not None)]
-        return []
-
-    def _as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
-        return self.effects.as_given(points) if self.effects else (points.x, points.logp)
 
     def _news(self, stats: np.ndarray) -> list[str]:
         """What the user should know of the last kept draws, and has not been told."""
@@ -176,9 +171,23 @@ class Chain:
             self.reported_failure = True
             said.append(messages.numerical_failure(self.walker.failure))
         if not self.reported_sticking and stats["diverging"].any():
-            self.reported_sticking = True
-            said.append(messages.stuck(self._posterior.missed))
+            said += self._sticking(np.flatnonzero(stats["diverging"]) + self.draws - len(stats) + 1)
         return said
+
+    def _sticking(self, numbers: np.ndarray) -> list[str]:
+        """A mild message for the first flagged draw, and a strong one once they are many."""
+        counts = self.flagged + 1 + np.arange(numbers.size)
+        self.reported_sticking = bool(np.any(counts >= np.maximum(_MANY_FLAGGED, _OFTEN * numbers)))
+        is_news, self.flagged = self.reported_sticking or not self.flagged, counts.item(-1)
+        given = self._posterior.missed, self.effects is not None
+        return [messages.stuck(self.reported_sticking, *given)] * is_news
+
+    def _slowness(self) -> list[str]:
+        need, names_at = self.adapter.take_need(), self._posterior.names_at
+        if need is None or need.moves < _SLOW_MOVES or self.reported_slowness or not names_at:
+            return []
+        self.reported_slowness, slowest = True, names_at(slowest_of(need.positions))[:_NAMED]
+        return [messages.slow(need.moves, slowest, self._posterior.missed, bool(self.effects))]
 
     def take_evaluations(self) -> int:
         """The number of evaluations of the model since this was last asked."""
@@ -193,6 +202,9 @@ def load_code(posterior: Posterior) -> None:
     preload(posterior.density)
     Tally().add(np.zeros((1, LOG_COLUMNS)), np.zeros(1), Kernel(1.0, 1.0, 1.0))
     # The passes over vectors that a climb calls from Python.
-    direction_of(colour(diagonal_metric(np.ones(1)), np.ones(1)))
+    for metric in (diagonal_metric(np.ones(2)), dense_metric(np.eye(2) + 1)):
+        direction_of(colour(metric, np.ones(2)))
     if posterior.effects is not None:
-        EffectsDensity(posterior.effects, posterior.lacks_gradient.size).load_code()
+        density_of(posterior.effects, posterior.lacks_gradient.size).load_code()
+        load_linearising()
+        load_warps()

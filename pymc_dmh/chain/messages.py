@@ -7,17 +7,40 @@ LOST_TO_GRADIENT = (
     "If that holds over a region, the draws leave the region out. Look for a `switch` whose unused "
     'branch is NaN, or pass gradient="numeric".'
 )
+# How three of the messages begin, by which a run tells them apart.
+STUCK_BRIEFLY = "A chain of DirectionalMetropolis was stuck for a moment after tuning"
+STUCK_OFTEN = "A chain of DirectionalMetropolis was stuck again and again, or for long"
+SLOW = "DirectionalMetropolis is mixing slowly"
 
 
-def stuck(missed: Sequence[str]) -> str:
-    text = (
-        "A chain of DirectionalMetropolis was stuck after tuning, and those draws are marked "
-        "`diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a fixed "
-        "`scale`, or reparameterize."
+def stuck(is_often: bool, missed: Sequence[str], has_effects: bool) -> str:
+    if not is_often:
+        return (
+            f"{STUCK_BRIEFLY}, and any such draw is marked `diverging`. One or two in a thousand "
+            "seldom matter if R-hat and the tail ESS are good. If there are more, it will say so."
+            + _of_effects(missed, has_effects)
+        )
+    return (
+        f"{STUCK_OFTEN}, and those draws are marked `diverging`. Do not trust the tails. Raise the "
+        "step's `target_accept`, lower a fixed `scale`, or write the model in another form."
+        + _of_effects(missed, has_effects)
     )
+
+
+def slow(moves: int, slowest: Sequence[str], missed: Sequence[str], has_effects: bool) -> str:
+    return (
+        f"{SLOW}, and needs about {moves} moves for each draw, where most models need under 20. "
+        f"The slowest variables are {', '.join(slowest)}. Look there for a curved ridge or for "
+        "parameters that the data cannot tell apart, tighten their priors, or use NUTS."
+        + _of_effects(missed, has_effects)
+    )
+
+
+def _of_effects(missed: Sequence[str], has_effects: bool) -> str:
+    text = " The step changed the effects' variables, so try `reparameterize=False`." * has_effects
     if missed:
         text += (
-            f" These depend on other variables and were not recognised as normal effects: "
+            f" These depend on other variables and were not recognised as effects: "
             f"{', '.join(missed)}. If one of them makes a funnel, write it non-centred."
         )
     return text
@@ -35,14 +58,4 @@ def noisy_function(first: float, second: float) -> str:
         f"The model's logp is random: it gave {first:.6g} and then {second:.6g} at one point, and "
         "DirectionalMetropolis would give wrong draws. Fix the seed inside the function that draws "
         "random numbers, or use pm.Simulator with pm.sample_smc."
-    )
-
-
-def failed_audit(fault: str, has_effects: bool) -> str:
-    remedy = "reparameterize=False" if has_effects else 'gradient="autodiff"'
-    if has_effects and fault == "logp":
-        remedy += ' and gradient="autodiff"'
-    return (
-        f"DirectionalMetropolis checked a draw against the model itself, and its own {fault} was "
-        f"off. These draws may be wrong. Sample again with {remedy}, and please report this."
     )

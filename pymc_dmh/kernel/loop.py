@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_dmh.base.jit import jitable, releasing_gil
+from pymc_dmh.base.jit import jitable, keep_own_copies, releasing_gil
 from pymc_dmh.kernel.addresses import call
 from pymc_dmh.kernel.metric import Metric, colour_into, whiten_gradient_into
 from pymc_dmh.kernel.proposal import (
@@ -25,7 +25,7 @@ from pymc_dmh.kernel.proposal import (
     shorten,
 )
 from pymc_dmh.kernel.randomness import Source, fill_normal, uniform
-from pymc_dmh.kernel.vectors import all_finite, combine, differ, rescale
+from pymc_dmh.kernel.vectors import all_finite, combine, differ, inner, rescale
 
 # The columns of the log, which has a row for each move.
 LOG_COLUMNS = 9
@@ -43,7 +43,7 @@ LOG_COLUMNS = 9
 
 # The entries of `Run.counts`.
 MOVES_MADE, STAY = range(2)
-WORK_ROWS = 6
+WORK_ROWS = 5
 
 # A proposal whose logp is this far below the current one would be rejected anyway.
 _HOPELESS = -10.0
@@ -66,6 +66,8 @@ class Run(NamedTuple):
     kept: tuple[np.ndarray, np.ndarray]
     proposal: np.ndarray
     work: np.ndarray
+    # Twice as long as x.
+    scratch: np.ndarray
     # Another thread sets its one entry to stop the run.
     halt: np.ndarray
 
@@ -89,11 +91,12 @@ def interpreted_moves(
     density: Any, kernel: Kernel, metric: Metric, source: Source, run: Run
 ) -> None:
     """Make the moves that `run` still lacks."""
+    keep_own_copies()
     point, proposal, noise, size = run.point, run.proposal, run.noise, run.noise.size
     x, gradient = point[1 : 1 + size], point[1 + size : 1 + 2 * size]
     y, y_gradient = proposal[1 : 1 + size], proposal[1 + size : 1 + 2 * size]
     jump, back, unit, spare, fresh = run.work[0], run.work[1], run.work[2], run.work[3], run.work[4]
-    scratch = run.work[4:].reshape(-1)
+    scratch = run.scratch
 
     whiten_gradient_into(metric, gradient, scratch, unit)
     here = direction_of(unit)
@@ -108,7 +111,7 @@ def interpreted_moves(
 
         row = run.log[run.counts[MOVES_MADE]]
         row[LOG_RATIO] = -math.inf
-        row[NOISE_ALONG] = here.unit @ noise
+        row[NOISE_ALONG] = inner(here.unit, noise)
         proposal[0] = call(density, y, proposal[1 + size :]) if all_finite(y) else -math.inf
         change = proposal[0] - point[0]
         if math.isfinite(proposal[0]) and all_finite(y_gradient):
@@ -118,8 +121,8 @@ def interpreted_moves(
             if math.isfinite(hastings):
                 row[LOG_RATIO] = change + hastings
                 row[LOGP_CHANGE] = change
-                row[SQUARED_JUMP] = jump @ jump
-                row[REVERSE_NOISE_ALONG] = there.unit @ back
+                row[SQUARED_JUMP] = inner(jump, jump)
+                row[REVERSE_NOISE_ALONG] = inner(there.unit, back)
                 row[PROBABILITY] = math.exp(min(row[LOG_RATIO], 0.0))
             if abs(run.threshold[0]) < row[PROBABILITY]:
                 run.threshold[0] /= np.exp(row[LOG_RATIO])

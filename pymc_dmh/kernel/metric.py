@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_dmh.base.jit import jitable
-from pymc_dmh.kernel.vectors import combine, multiply
+from pymc_dmh.kernel.vectors import combine, matrix_times, multiply, times_matrix
 
 # A dense metric costs O(d²) a move and O(d³) a fit.
 MAX_DENSE_SIZE = 2000
@@ -56,9 +56,9 @@ def check_metric(metric: Metric, size: int) -> None:
 @jitable
 def _apply_directions(metric: Metric, v: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
     along = scratch[: metric.gains.size]
-    np.dot(metric.directions, v, along)
+    matrix_times(metric.directions, v, False, along)
     multiply(metric.gains, along, along)
-    np.dot(along, metric.directions, out)
+    times_matrix(along, metric.directions, False, out)
     combine(1.0, v, 1.0, out, out)
 
 
@@ -66,7 +66,7 @@ def _apply_directions(metric: Metric, v: np.ndarray, scratch: np.ndarray, out: n
 def colour_into(metric: Metric, v: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
     """L v: a whitened jump in the model's coordinates."""
     if metric.cholesky.size:
-        np.dot(metric.cholesky, v, out)
+        matrix_times(metric.cholesky, v, True, out)
     elif metric.gains.size:
         _apply_directions(metric, v, scratch, out)
     multiply(metric.scales, out if metric.cholesky.size or metric.gains.size else v, out)
@@ -80,7 +80,7 @@ def whiten_gradient_into(
     scaled = scratch[out.size :] if metric.cholesky.size or metric.gains.size else out
     multiply(metric.scales, gradient, scaled)
     if metric.cholesky.size:
-        np.dot(scaled, metric.cholesky, out)
+        times_matrix(scaled, metric.cholesky, True, out)
     elif metric.gains.size:
         _apply_directions(metric, scaled, scratch, out)
 

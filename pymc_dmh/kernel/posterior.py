@@ -5,21 +5,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_dmh.kernel.effects.density import Effects
-from pymc_dmh.kernel.walker import Density
+from pymc_dmh.kernel.effects.records import Effects
+from pymc_dmh.kernel.walker import Density, Point
+from pymc_dmh.kernel.warps.density import WarpedDensity
+from pymc_dmh.kernel.warps.knee import Bounded
 
 
-class Oracle(Protocol):
-    """The model's own graph, at a position as PyMC knows it. NaN stands for no answer."""
+class Auditor(Protocol):
+    """Checks a few of one chain's draws against the model's own logp."""
 
-    @property
-    def rounding(self) -> float:
-        """The relative precision of its variables."""
+    def forget(self) -> None:
+        """The density has changed, so earlier points are no yardstick."""
 
-    def own_logp(self, x: np.ndarray, stabilised: bool) -> tuple[float, float]:
-        """And the sum of the magnitudes of its terms."""
-
-    def own_gradient(self, x: np.ndarray) -> np.ndarray: ...
+    def of_draws(self, points: Point, latest: Point, done: int, are_kept: bool) -> list[str]:
+        """Any messages for the user about `points`, which follow `done` earlier draws."""
 
 
 class Posterior(NamedTuple):
@@ -28,14 +27,20 @@ class Posterior(NamedTuple):
     lacks_gradient: np.ndarray
     # Nanoseconds for an evaluation, estimated from sizes. A clock would stop seeds reproducing.
     work: float = 0.0
+    # Nanoseconds that another form of the model would take to compile.
+    build_work: float = 0.0
     # Whether other steps move other variables between draws.
     conditional: bool = False
     # With these, `density` is that of their deviations.
     effects: Effects | None = None
     # The names of variables that look like effects and are not among them.
     missed: Sequence[str] = ()
+    # The values that may be given a knee.
+    bounded: Sequence[Bounded] = ()
     # Of a seed: a position drawn from the prior, with NaN where there is no drawing.
     prior_draw: Callable[[int], np.ndarray] | None = None
     calls_python: bool = False
-    # To audit the draws by, if `density` takes shortcuts.
-    oracle: Oracle | None = None
+    # If there are shortcuts to check: makes the auditor of a chain with those coordinates.
+    new_audit: Callable[[WarpedDensity], Auditor] | None = None
+    # The user's names of the variables at some places of the vector.
+    names_at: Callable[[np.ndarray], list[str]] | None = None

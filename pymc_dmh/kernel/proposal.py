@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dmh.base.jit import jitable
-from pymc_dmh.kernel.vectors import all_finite, combine, largest, rescale
+from pymc_dmh.kernel.vectors import all_finite, combine, fill, inner, largest, rescale
 
 # A shortened move has a drift between e^-4 of the full one and the full one.
 _LOG_SHORTEST = -4.0
@@ -46,15 +46,15 @@ class Direction(NamedTuple):
 @jitable
 def direction_of(gradient: np.ndarray) -> Direction:
     """Turns `gradient` itself into the unit vector."""
-    size, square = 1.0, gradient @ gradient
+    size, square = 1.0, inner(gradient, gradient)
     if not 1e-280 < square < 1e280:
         # The square overflowed or underflowed.
         size = largest(gradient)
         if not (size > 1e-300 and all_finite(gradient)):
-            gradient.fill(0.0)
+            fill(0.0, gradient)
             return Direction(0.0, gradient)
         rescale(1 / size, gradient, gradient)
-        square = gradient @ gradient
+        square = inner(gradient, gradient)
     rescale(1 / math.sqrt(square), gradient, gradient)
     return Direction(size * math.sqrt(square), gradient)
 
@@ -106,7 +106,7 @@ def jump_from_noise(
     kernel: Kernel, direction: Direction, noise: np.ndarray, jump: np.ndarray
 ) -> None:
     """δ for a given z."""
-    stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * (direction.unit @ noise)
+    stretched = kernel.scale * (math.sqrt(kernel.stretch) - 1) * inner(direction.unit, noise)
     combine(kernel.scale, noise, _drift_length(kernel, direction) + stretched, direction.unit, jump)
 
 
@@ -116,7 +116,7 @@ def noise_from_jump(
 ) -> None:
     """z for a given δ: the inverse of `jump_from_noise`."""
     drift = _drift_length(kernel, direction)
-    along = (1 / math.sqrt(kernel.stretch) - 1) * (direction.unit @ jump - drift)
+    along = (1 / math.sqrt(kernel.stretch) - 1) * (inner(direction.unit, jump) - drift)
     combine(1 / kernel.scale, jump, (along - drift) / kernel.scale, direction.unit, noise)
 
 
@@ -125,7 +125,7 @@ def log_proposal_density(kernel: Kernel, direction: Direction, noise: np.ndarray
     """log q of the jump that `noise` makes, less d log(σ√2π), which both directions share."""
     # With no gradient nothing is stretched, and the determinant loses its factor s.
     log_determinant = math.log(kernel.stretch) if direction.norm > 0 else 0.0
-    return -0.5 * (noise @ noise + log_determinant)
+    return -0.5 * (inner(noise, noise) + log_determinant)
 
 
 @jitable

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from pymc_dmh.base.jit import jit, jitable
+from pymc_dmh.base.jit import callee, jitable
 
 # Marsaglia and Tsang's ziggurat covers exp(−z²/2) with layers of equal area. With 256 of them,
 # the lowest one ends here, and takes the tail beyond with it.
@@ -57,7 +57,7 @@ def _call_generator(typing_context: Any, function: Any, state: Any) -> Any:
 _next_bits: Any = _call_generator
 
 
-@jit
+@callee
 def uniform(source: Source) -> float:
     """In [0, 1)."""
     return (_next_bits(source[0], source[1]) & (2**53 - 1)) * 2.0**-53
@@ -71,7 +71,7 @@ def _beyond_the_tail(source: Source) -> float:
             return _TAIL + excess
 
 
-@jit
+@callee
 def fill_normal(source: Source, out: np.ndarray) -> None:
     filled = 0
     while filled < out.size:

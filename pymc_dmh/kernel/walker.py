@@ -81,7 +81,7 @@ class Walker:
         self._logs: list[np.ndarray] = []
         self._checked: Metric | None = None
         self._proposal = np.zeros(1 + 2 * size + extras)
-        self._work = np.empty((loop.WORK_ROWS, size))
+        self._work, self._scratch = np.empty((loop.WORK_ROWS, size)), np.empty(2 * size)
 
     def use_generator(self, rng: np.random.Generator) -> None:
         self.rng, self._source = rng, source_of(rng)
@@ -149,6 +149,7 @@ class Walker:
             kept,
             self._proposal,
             self._work,
+            self._scratch,
             self.halt,
         )
         while not self._try_moves(kernel, metric, run):

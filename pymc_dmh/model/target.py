@@ -1,55 +1,34 @@
 """The boundary: a PyMC model as logp and gradient of a flat vector."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.replace import clone_replace
 
+from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.kernel.addresses import Pointer
-from pymc_dmh.kernel.effects.density import Effects, Predictor
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.kernel.effects.budget import Budget
+from pymc_dmh.kernel.effects.records import BlockLabel, Effects, Linearised
 from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import Point, Walker
-from pymc_dmh.model.bounds import check_indices
-from pymc_dmh.model.compiled import Compiled, compile_lock, uses_numba
-from pymc_dmh.model.data import DataWatch, data_behind
 from pymc_dmh.model.effects.design import Design
-from pymc_dmh.model.effects.finding import find_effects
 from pymc_dmh.model.effects.rewriting import Deviations
-from pymc_dmh.model.flat import FlatInputs
-from pymc_dmh.model.glm.logp import find_likelihoods, with_priors_as_data
-from pymc_dmh.model.gradients import Gradient, differentiate
-from pymc_dmh.model.graphs import ModelGraph, Values, as_tensor
-from pymc_dmh.model.layout import Layout
-from pymc_dmh.model.prior import PriorDraws
-from pymc_dmh.model.randomness import refuse_if_random
-from pymc_dmh.model.reference import Reference
+from pymc_dmh.model.graphs.flat import FlatGraph, FlatInputs
+from pymc_dmh.model.graphs.gradients import differentiate
+from pymc_dmh.model.graphs.refusals import check_indices, refuse_if_random
+from pymc_dmh.model.graphs.stability import stabilised
+from pymc_dmh.model.running.runnable import Runnable
+from pymc_dmh.model.shortcuts import Request, Shortcuts
+from pymc_dmh.model.tape.values import Values
+from pymc_dmh.model.variables import layout
+from pymc_dmh.model.variables.bounds import bounded_among
+from pymc_dmh.model.variables.choice import users_names
+from pymc_dmh.model.variables.data import DataWatch, data_behind, held_by
+from pymc_dmh.model.variables.prior import PriorDraws
 
-
-class Request(NamedTuple):
-    """What to build a target of, and which shortcuts it may take."""
-
-    model: Any
-    variables: Sequence[Any]
-    # A value for each of the model's variables.
-    start: Mapping[str, np.ndarray]
-    gradient: str
-    compile_kwargs: dict[str, Any]
-    reparameterize: bool
-    replace_likelihoods: bool = True
-    # Find only the effects that release did, for a chain that it stored.
-    as_in_0_2: bool = False
-
-
-class _Graph(NamedTuple):
-    logp: Any
-    gradient: Gradient
-    extras: list[Any]
-    design: Design | None
+# Nanoseconds that PyTensor and Numba take over a model with effects.
+_COMPILING_WORK = 2e10
 
 
 class Target:
@@ -59,115 +38,89 @@ class Target:
     """
 
     def __init__(self, request: Request) -> None:
-        self.request, (model, variables, start, *_) = request, request
-        shapes = {name: value.shape for name, value in start.items()}
-        self.layout = Layout(variables, shapes)
-        self.rounding = max(float(np.finfo(variable.dtype).eps) for variable in variables)
-        self._inputs = FlatInputs(model, variables, self.layout, start)
+        self.request, model, variables = request, request.model, request.variables
+        shapes = {name: value.shape for name, value in request.start.items()}
+        self.layout = layout.Layout(variables, shapes, users_names(model, variables))
+        self._inputs = FlatInputs(model, variables, self.layout, request.start)
         self.others = self._inputs.others
         self._prior_draws = PriorDraws(model, self.layout)
         # These count the changes of the data, and those of the data or the other variables.
         self.data_version = self.version = 0
-        # The data that `vetting` last checked it on.
-        self.vetted_version = -1
+        # The data that the audit last checked it on, and those for which it is as a new one.
+        self.vetted_version, self._recognised_version = -1, 0
         with compile_lock, model:
-            self.reference = Reference(model)
-            self._terms = {rv: as_tensor(term) for rv, term in self.reference.terms.items()}
-            refuse_if_random(pt.add(*(term.sum() for term in self._terms.values())))
-            check_indices(list(self._terms.values()), self._values())
-            graph = self._recognise()
-            self._gradient = graph.gradient._replace(slopes=None)
-            self.take_differences(np.zeros(self.layout.size, dtype=bool))
-            # By whether our own likelihoods are in it, which depends on the data.
-            self._forms = {bool(self.likelihoods): self._compile(graph)}
-            self._prior = self._deviations and self._deviations.compile(
-                self._inputs, request.compile_kwargs
-            )
-        self._compiled, self._design = self._forms[bool(self.likelihoods)]
+            self._build()
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        self._data = data_behind([*self._terms.values(), *model.basic_RVs, *observed])
+        self._data = data_behind([*request.terms, *model.basic_RVs, *observed])
         self._watch_data()
 
-    def _recognise(self) -> _Graph:
-        model, variables, start, gradient, compile_kwargs, reparameterize, replaces, old = (
-            self.request
-        )
-        replaces = replaces and gradient == "auto" and uses_numba(compile_kwargs)
-        found: Any = ModelGraph(model) if replaces or reparameterize else None
-        self._graph = found
-        self.likelihoods = find_likelihoods(self._graph, self._values()) if replaces else []
-        self.findings = (
-            find_effects(self._graph, self._terms, variables, start, old)
-            if reparameterize
-            else None
-        )
-        self._deviations = None
-        if self.findings and self.findings.blocks:
-            self._deviations = Deviations(self.findings, variables, self.layout)
-        graph = self._differentiate(fused=True)
-        if graph.gradient.lacks_gradient.any() and (self.likelihoods or self._deviations):
+    def _build(self) -> None:
+        request, values = self.request, self._values()
+        refuse_if_random(request.terms)
+        check_indices(request.terms, values)
+        self._shortcuts = shortcuts = Shortcuts(request, values)
+        self.likelihoods, self.findings = shortcuts.likelihoods, shortcuts.findings
+        deviations = None
+        if self.findings.blocks:
+            deviations = Deviations(self.findings, request.variables, self.layout)
+        graph = self._differentiate(deviations)
+        if self._gradient.lacks_gradient.any() and (self.likelihoods or deviations):
             # Neither is of use with finite differences.
-            self.likelihoods, self._deviations = [], None
-            graph = self._differentiate(fused=False)
-        return graph
+            self.likelihoods, deviations = [], None
+            graph = self._differentiate(None)
+        self.take_differences(np.zeros(self.layout.size, dtype=bool))
+        # The notice of a missing gradient names the Op, so one more line would add nothing.
+        request.backend.has_explained |= self.gradient_fault is not None
+        self.function = Runnable(graph, request.backend)
+        self._prior = deviations and deviations.compile(self._inputs, request.backend)
+        found = self.findings
+        mapped = frozenset(block.value for block in found.blocks) | found.scale_variables
+        left_out = mapped if deviations else frozenset()
+        self._bounded = list(bounded_among(request.model, request.variables, self.layout, left_out))
 
-    def _differentiate(self, fused: bool) -> _Graph:
-        model, likelihoods = self.request.model, self.likelihoods if fused else []
-        by_rv = self._terms | {likelihood.rv: likelihood.logp for likelihood in likelihoods}
-        terms = {
-            model.rvs_to_values[rv] if rv in model.free_RVs else rv: t for rv, t in by_rv.items()
-        }
-        deviations = self._deviations
-        priors, firsts, rest = (
-            deviations.split(terms) if deviations else ([], [], [*terms.values()])
-        )
-        # A copy, since the rewrites work in place and the reference must stay as it is.
-        logp = clone_replace(pt.add(*(term.sum() for term in (*priors, *firsts, *rest))))
-        if likelihoods:
-            logp = with_priors_as_data(self._graph, logp)
-        outputs, design = [logp], None
-        if deviations:
-            logp, position, *parts = deviations.rewritten(logp, [*firsts, *rest])
-            outputs = clone_replace([logp, position])
-            design = Design(parts, len(firsts), deviations.roles, self.layout)
-        logp, *extras = rewrite_pregrad(outputs)
-        gradient = differentiate(logp, self._moved, self.layout, self.request.gradient)
-        return _Graph(logp, gradient, extras, design)
-
-    @property
-    def _moved(self) -> Sequence[Any]:
-        return self._deviations.variables if self._deviations else self.request.variables
-
-    def _compile(self, graph: _Graph) -> tuple[Compiled, Design | None]:
-        outputs = self._inputs.of(graph.logp, [graph.gradient.slopes, *graph.extras], self._moved)
-        if graph.design is not None:
-            graph.design.prepare()
-        return Compiled(outputs, self.request.compile_kwargs), graph.design
+    def _differentiate(self, deviations: Deviations | None) -> FlatGraph:
+        terms = dict(self._shortcuts.terms)
+        terms.update((one.rv, one.logp) for one in self.likelihoods)
+        self._design: Design | None = None
+        if deviations is None:
+            outputs, variables = (
+                [pt.add(*(t.sum() for t in terms.values()))],
+                self.request.variables,
+            )
+        else:
+            (outputs, self._design), variables = deviations.rewritten(terms), deviations.variables
+        logp, *extras = stabilised(outputs)
+        gradient = differentiate(logp, variables, self.layout, self.request.gradient)
+        self._gradient = gradient._replace(slopes=[])
+        return self._inputs.graph(logp, gradient.slopes, extras, variables)
 
     def take_differences(self, broken: np.ndarray) -> None:
-        """In these coordinates, as well as in those that PyTensor has no gradient for."""
-        _, lacks_gradient, gradient_fault = self._gradient
-        if names := [name for name, place, _, _ in self.layout.parts if broken[place].any()]:
-            gradient_fault = (
-                gradient_fault or f"PyTensor's gradient is not finite for {', '.join(names)}"
-            )
-        self.lacks_gradient, self.gradient_fault = lacks_gradient | broken, gradient_fault
+        """Use finite differences in these coordinates, as in those that have no gradient."""
+        self.lacks_gradient = self._gradient.lacks_gradient | broken
+        self.gradient_fault = self._gradient.gradient_fault
+        if broken.any() and not self.gradient_fault:
+            names = ", ".join(self.layout.names_at(np.flatnonzero(broken)))
+            self.gradient_fault = f"PyTensor's gradient is not finite for {names}"
+
+    def point_at(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """All of the model's variables, with our own at `x`."""
+        return {name: held_by(one) for name, one in self.others.items()} | self.layout.unravel(x)
 
     def _values(self) -> Values:
-        """The data and the other variables, with our own at the start."""
-        point = self._point_at(self.layout.ravel(self.request.start))
-        return Values((v, point[v.name]) for v in self.request.model.value_vars if v.name in point)
-
-    def _point_at(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        others = {name: shared.container.storage[0] for name, shared in self.others.items()}
-        return others | self.layout.unravel(x)
+        point = self.point_at(self.layout.ravel(self.request.start))
+        return Values({v: point[v.name] for v in self.request.model.value_vars if v.name in point})
 
     def _watch_data(self) -> None:
         self._watch, self._stale = DataWatch(self._data), False
         self._watch.changed(thorough=True)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def has_new_data(self) -> bool:
+        """Whether the data have changed since it last took them up."""
         self._stale = self._watch.changed(thorough=True) or self._stale
+        return self._stale
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.has_new_data()
         return {name: value for name, value in vars(self).items() if name != "_watch"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -177,108 +130,147 @@ class Target:
         self._stale = state["_stale"]
         if not self._stale:
             self._follow_data()
-            self._bind()
+            self._bind(data_changed=True)
 
-    def condition_on(self, point: Mapping[str, np.ndarray], thorough: bool) -> None:
-        """Take up the other variables' values and the current data."""
+    def condition_on(self, point: layout.Point, thorough: bool) -> None:
+        """Take up the other variables' values and the current data.
+
+        Raises `Unsupported` if the data no longer suit one of our likelihoods.
+        """
         # It stays stale if the data is refused.
         changed = self._stale = self._watch.changed(thorough) or self._stale
         for name, shared in self.others.items():
-            if not np.array_equal(point[name], shared.container.storage[0]):
+            if not np.array_equal(point[name], held_by(shared)):
                 # A copy, because PyMC's worker processes overwrite the point in place.
-                shared.set_value(np.array(point[name], dtype=shared.dtype), borrow=True)
+                shared.set_value(np.array(point[name], dtype=shared.type.dtype), borrow=True)
                 changed = True
         if self._stale:
             self._follow_data()
             self.data_version += 1
         if changed:
-            self._bind()
+            self._bind(data_changed=self._stale)
             self._stale, self.version = False, self.version + 1
 
     def _follow_data(self) -> None:
-        values, fused = self._values(), bool(self.likelihoods)
-        check_indices(list(self._terms.values()), values)
-        try:
-            for likelihood in self.likelihoods:
-                likelihood.prepare(values)
-        except Unsupported:
-            fused = False
-        if fused not in self._forms:
+        check_indices(self.request.terms, values := self._values())
+        for likelihood in self.likelihoods:
+            likelihood.prepare(values)
+        if self._design is not None:
+            self._design.forget()
+
+    def is_as_new(self, wanted: Request) -> bool:
+        """Whether `wanted` would lead to the very same shortcuts on today's data."""
+        if self._recognised_version != self.data_version:
             with compile_lock, self.request.model:
-                self._forms[fused] = self._compile(self._differentiate(fused))
-        self._compiled, self._design = self._forms[fused]
+                is_fallback = not self.request.allows_the_same(wanted)
+                if is_fallback or self._shortcuts.are_outdated(self._values()):
+                    return False
+            self._recognised_version = self.data_version
+        return True
 
     @property
-    def _functions(self) -> list[Compiled]:
-        """Those that an evaluation calls."""
+    def _functions(self) -> list[Runnable]:
+        """The functions that an evaluation calls."""
         prior = self._prior
-        return [self._compiled, *((prior.precisions, prior.pull_back) if prior else ())]
+        return [self.function, *((prior.precisions, prior.pull_back) if prior else ())]
 
-    def _bind(self) -> None:
-        for function in self._functions:
-            function.bind()
+    def _bind(self, data_changed: bool) -> None:
+        for function in (*self._functions, *([self._prior.inverse] if self._prior else [])):
+            function.bind(data_changed)
 
     @property
-    def has_effects(self) -> bool:
-        return self._prior is not None
+    def blocks(self) -> dict[BlockLabel, slice]:
+        """The effects that it reparameterizes, each with its place in the flat vector."""
+        return self._prior.blocks if self._prior else {}
+
+    @property
+    def possible_blocks(self) -> dict[BlockLabel, slice]:
+        """Its `blocks`, and those that a target with fewer could have in their place."""
+        places = {part.name: part.place for part in self.layout.parts}
+        return self.blocks | {b.label: places[str(b.value.name)] for b in self.findings.displaced}
 
     @property
     def takes_shortcuts(self) -> bool:
-        return self.has_effects or bool(self.likelihoods)
+        return bool(self.blocks or self.likelihoods) or self.function.tape is not None
 
     @property
-    def _effects(self) -> Effects | None:
-        prior = self._prior
-        return prior.around(self, self._predictors, self.request.as_in_0_2) if prior else None
+    def description(self) -> list[str]:
+        """Phrases that say what is sampled, how it runs, and what was recognised."""
+        function, names = self.function, ", ".join(self.layout.users_names)
+        said = [f"{names} ({self.layout.size} parameter{'s' * (self.layout.size > 1)})"]
+        if function.tape is not None:
+            said.append(f"runs on a tape of {len(function.tape.program.lines)} instructions")
+        else:
+            said.append(f"compiled by PyTensor, since {function.reason}")
+        if fused := [f"{one.rv.name} ({one.family})" for one in self.likelihoods]:
+            said.append(f"GLM likelihoods {', '.join(fused)}")
+        if self.blocks:
+            said.append(f"reparameterized effects {', '.join(map(str, self.blocks))}")
+        if self.lacks_gradient.any():
+            said.append(f"finite differences for {self.lacks_gradient.sum()} of the parameters")
+        return said
 
-    def _predictors(self, position: np.ndarray) -> list[Predictor] | None:
-        sweeps: Any = {likelihood.table: likelihood.sweep for likelihood in self.likelihoods}
-        others = {name: shared.container.storage[0] for name, shared in self.others.items()}
-        return self._design.predictors(position, others, sweeps) if self._design else None
+    @property
+    def effects(self) -> Effects | None:
+        return self._prior.around(self, self._linearised) if self._prior else None
+
+    def read_design(self) -> None:
+        """Do now what would otherwise fall to the first fit in each forked process."""
+        if self._design is not None:
+            self._design.read(self.layout.ravel(self.request.start), self._inputs.held())
+
+    def _linearised(self, position: np.ndarray, budget: Budget) -> Linearised | None:
+        sweeps = {one.table: one.sweep for one in self.likelihoods if one.sweep}
+        if self._design is None:
+            return None
+        return self._design.linearised(position, self._inputs.held(), sweeps, budget)
 
     @property
     def posterior(self) -> Posterior:
-        sweeps = sum(likelihood.sweep.work for likelihood in self.likelihoods if likelihood.sweep)
+        # The covariance of a process is the model's own work, in any coordinates.
+        functions = self._functions if self._has_process else [self.function]
+        sweeps = [one.sweep for one in self.likelihoods if one.sweep]
         return Posterior(
-            self,
-            self.lacks_gradient,
-            self._compiled.work + sweeps,
-            bool(self.others),
-            self._effects,
-            self.findings.missed if self.findings else (),
+            density=self,
+            lacks_gradient=self.lacks_gradient,
+            work=sum(one.work for one in functions) + sum(one.work for one in sweeps),
+            build_work=_COMPILING_WORK * (self.function.tape is None),
+            conditional=bool(self.others),
+            effects=self.effects,
+            missed=self.findings.missed,
+            # A black box learns its steps and its surrogate in PyMC's coordinates.
+            bounded=() if self.lacks_gradient.any() else self._bounded,
             # A chain with effects moves in other coordinates, and a jitter serves in those.
-            None if self._prior else self._prior_draws,
-            self.needs_python,
-            self if self.takes_shortcuts else None,
+            prior_draw=None if self._prior else self._prior_draws,
+            calls_python=self.needs_python,
+            names_at=self.layout.names_at,
         )
 
     @property
     def pointer(self) -> Pointer | None:
-        return self._compiled.pointer
+        return self.function.pointer
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
-        return self._compiled(x, out)
+        return self.function(x, out)
 
     def evaluate(self, x: np.ndarray) -> Point:
-        """At a position as PyMC knows it, with PyMC's logp. With effects, the gradient is in u."""
-        effects, size = self._effects, self.layout.size
+        """PyMC's logp at a position as PyMC knows it. With effects, the gradient is in u."""
+        effects, size = self.effects, self.layout.size
         walker = Walker(self, np.random.default_rng(0), size, size + 1 if effects else 0)
         point = walker.evaluate(effects.deviations(x) if effects else x)
         logp = float(point.extras[-1]) if effects and math.isfinite(point.logp) else point.logp
         return point._replace(logp=logp)
 
-    def own_logp(self, x: np.ndarray, stabilised: bool) -> tuple[float, float]:
-        logps, magnitudes = self.reference.values(self._point_at(x), stabilised)
-        return float(logps.sum()), float(magnitudes.sum())
-
-    def own_gradient(self, x: np.ndarray) -> np.ndarray:
-        return self.layout.ravel(self.reference.gradient(self._point_at(x)))
-
     @property
     def needs_python(self) -> bool:
         """Whether an evaluation may hold the GIL, or run code that is not safe in threads."""
-        return any(function.needs_python for function in self._functions)
+        return self._has_process or any(function.needs_python for function in self._functions)
 
     @property
-    def survives_fork(self) -> bool:
-        return self._compiled.survives_fork
+    def calls_blas(self) -> bool:
+        """Whether an evaluation may call BLAS or LAPACK."""
+        return self._has_process or any(function.calls_blas for function in self._functions)
+
+    @property
+    def _has_process(self) -> bool:
+        return bool(self._prior and self._prior.processes)

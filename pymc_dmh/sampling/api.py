@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import logging
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,8 @@ import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
 from pymc_dmh.base.blas import single_blas_thread
-from pymc_dmh.model.variables import is_bambi, pymc_model
+from pymc_dmh.base.log import silenced
+from pymc_dmh.model.variables.choice import is_bambi, pymc_model
 from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.executors import choose_executor
@@ -117,13 +116,3 @@ def _steps_and_bambi_model(step: Any, model: Any) -> tuple[list[Any], Any]:
         )
     link = bambi_of(whole)
     return steps, link and link.model_behind(own)
-
-
-@contextlib.contextmanager
-def silenced(quiet: bool) -> Iterator[None]:
-    log = logging.getLogger("pymc.dmh")
-    was_disabled, log.disabled = log.disabled, log.disabled or quiet
-    try:
-        yield
-    finally:
-        log.disabled = was_disabled

@@ -4,6 +4,8 @@ from typing import Any
 
 import xarray as xr
 
+from pymc_dmh.private import cleaned_by_bambi
+
 
 def traced_names(bambi_model: Any, var_names: list[str] | None) -> list[str]:
     """Those asked for, and all but the likelihood's parameters, which have a value for each row.
@@ -19,9 +21,7 @@ def traced_names(bambi_model: Any, var_names: list[str] | None) -> list[str]:
 def as_fit_returns(bambi_model: Any, var_names: list[str] | None, idata: Any) -> Any:
     """Among other things, this undoes the centring of the predictors in the intercept."""
     bambi_model.backend.fit = True
-    idata = bambi_model.backend._clean_results(
-        idata, omit_offsets=var_names is None, include_response_params=False
-    )
+    idata = cleaned_by_bambi(bambi_model, idata, omit_offsets=var_names is None)
     if var_names is not None and isinstance(idata, xr.DataTree):
         idata["posterior"] = idata["posterior"].to_dataset()[var_names]
     elif var_names is not None:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import copy
 import multiprocessing
 import os
@@ -17,7 +18,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pymc_dmh.model.compiled import compile_lock
+from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.sampling.history import Block
 from pymc_dmh.sampling.runner import Round, Runner
 from pymc_dmh.step import samplers_of
@@ -88,7 +89,9 @@ class Threads(Executor):
         self._pool = ThreadPoolExecutor(cores, "pymc-dmh")
 
     def submit(self, task: Round) -> Any:
-        return self._pool.submit(self._runners[task.chain].run, task, self._halt)
+        # The context says whether the call is quiet.
+        in_context = contextvars.copy_context().run
+        return self._pool.submit(in_context, self._runners[task.chain].run, task, self._halt)
 
     def close(self, pending: list[Any]) -> None:
         self._halt[0] = True
@@ -101,7 +104,9 @@ class Processes(Executor):
 
     def __init__(self, runner: Runner, cores: int) -> None:
         self.description = f"{cores} processes"
-        can_fork = all(sampler.target.survives_fork for sampler in samplers_of(runner.step))
+        can_fork = all(
+            sampler.target.function.survives_fork for sampler in samplers_of(runner.step)
+        )
         context = multiprocessing.get_context(
             None if can_fork and sys.platform != "darwin" else "spawn"
         )

@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from pymc_dmh.model.recorder import Recorder
 from pymc_dmh.sampling.history import History
+from pymc_dmh.sampling.recorder import Recorder
 
 # Compiled code does not see a Ctrl-C, so one call is to take about this long.
 _CHUNK_SECONDS = 0.1

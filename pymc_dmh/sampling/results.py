@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
-from pymc.backends.base import _choose_chains
+from pymc import to_inference_data
+from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
-from pymc.sampling.mcmc import _sample_return
 from pymc.stats import convergence
 from pymc.step_methods.compound import flat_statname
+from pymc.util import drop_warning_stat
 
+from pymc_dmh import private
+from pymc_dmh.base.log import log
 from pymc_dmh.sampling.convergence import MAX_RHAT, ess_and_rhat
 from pymc_dmh.sampling.history import History
 from pymc_dmh.sampling.keywords import Keywords
@@ -37,41 +40,56 @@ def traces_of(
         trace.setup(0, chain, stats_dtypes)
         trace.samples, trace.draws = recording.samples(chain, stop), count
         trace.draw_idx = count
-        trace._stats = [
+        by_step = [
             {name: history.statistic(flat_statname(index, name), count) for name in stats}
             for index, stats in enumerate(stats_dtypes)
         ]
+        private.set_statistics(trace, by_step)
         traces.append(trace)
     return traces
 
 
 def packaged(traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: float) -> Any:
-    checks = keywords.compute_convergence_checks
-    # PyMC's checks take longer than a refit. Ours show first whether they would find anything.
-    skip = checks and keywords.return_inferencedata and _looks_well(traces, setup.tune, setup.model)
-    result = _sample_return(
-        run=None,
-        traces=traces,
-        model=setup.model,
-        tune=setup.tune,
-        t_sampling=seconds,
-        discard_tuned_samples=keywords.discard_tuned_samples,
-        compute_convergence_checks=checks and not skip,
-        return_inferencedata=keywords.return_inferencedata,
-        # Dropping it copies the whole result, even where there is none.
-        keep_warning_stat=keywords.keep_warning_stat or "warning" not in traces[0].stat_names,
-        idata_kwargs=dict(keywords.idata_kwargs or {}),
-        quiet=keywords.quiet,
-    )
-    if skip and not keywords.quiet:
-        found = convergence.warn_divergences(result) + convergence.warn_treedepth(result)
-        convergence.log_warnings(found)
-    return result
+    """The InferenceData or MultiTrace of `traces`, after any checks of convergence."""
+    first = setup.tune if keywords.discard_tuned_samples else 0
+    traces, length = _most_draws(traces, first)
+    tune = min(setup.tune, length)
+    whole = MultiTrace(traces)[first:length]
+    private.set_counts(whole, tune, length - tune, seconds)
+    if not keywords.quiet:
+        chains = f"{len(traces)} chain{'s' * (len(traces) > 1)}"
+        log.info(f"{chains} of {tune} tune and {length - tune} draws took {seconds:.1f} seconds.")
+    if not (keywords.compute_convergence_checks or keywords.return_inferencedata):
+        return whole
+    options = {"model": setup.model, "save_warmup": not keywords.discard_tuned_samples}
+    idata = to_inference_data(whole, **options | (keywords.idata_kwargs or {}))
+    if keywords.compute_convergence_checks:
+        # PyMC's checks take longer than a refit. Ours show first whether they would find anything.
+        if _looks_well(traces, tune, length, setup.model):
+            found = convergence.warn_divergences(idata) + convergence.warn_treedepth(idata)
+        else:
+            found = convergence.run_convergence_checks(idata, setup.model)
+        private.add_warnings(whole, found)
+        if not keywords.quiet:
+            convergence.log_warnings(found)
+    if not keywords.return_inferencedata:
+        return whole
+    # Dropping it copies the whole result, even where there is none.
+    drops_warning = "warning" in whole.stat_names and not keywords.keep_warning_stat
+    return drop_warning_stat(idata) if drops_warning else idata
 
 
-def _looks_well(traces: list[NDArray], tune: int, model: Any) -> bool:
-    # After Ctrl-C they differ in length, and PyMC keeps only these.
-    traces, length = _choose_chains(traces, tune)
+def _most_draws(traces: list[NDArray], first: int) -> tuple[list[NDArray], int]:
+    """The chains to keep, and the length to cut them to, for the most draws from `first` on.
+
+    After Ctrl-C they differ in length.
+    """
+    lengths = sorted(map(len, traces))
+    length = max(lengths, key=lambda own: (own - first) * sum(n >= own for n in lengths))
+    return [trace for trace in traces if len(trace) >= length], length
+
+
+def _looks_well(traces: list[NDArray], tune: int, length: int, model: Any) -> bool:
     if len(traces) < _USUAL_CHAINS or length - tune < _USUAL_DRAWS:
         return False
     for name in (rv.name for rv in model.free_RVs if rv.name in traces[0].samples):

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import logging
+import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 from pymc.util import get_default_varnames
 
+from pymc_dmh.base.log import log
+from pymc_dmh.chain import messages
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
+from pymc_dmh.sampling.convergence import MIN_DRAWS
 from pymc_dmh.sampling.executors import Executor
 from pymc_dmh.sampling.history import Block, History
 from pymc_dmh.sampling.keywords import Keywords
@@ -23,8 +26,6 @@ from pymc_dmh.sampling.results import packaged, traces_of
 from pymc_dmh.sampling.rounds import Rounds
 from pymc_dmh.sampling.setup import Setup
 from pymc_dmh.sampling.stopping import StoppingRule
-
-_log = logging.getLogger("pymc.dmh")
 
 # After Ctrl-C, the Deterministics of the last draws may take this long. Any left are dropped.
 _SECONDS_TO_RECORD = 1.0
@@ -49,7 +50,7 @@ class Run:
         no_rows = np.empty(0, setup.row_type)
         self._histories = [History(Block(no_rows, first, [], {})) for first in setup.positions]
         self._began = time.perf_counter()
-        self.draws, self._was_interrupted = keywords.draws, False
+        self.draws, self._was_interrupted, self._said_slow = keywords.draws, False, False
         if checkpoint is not None:
             self._facts = {"identity": identity_of(setup), "drawn_seed": seed}
             if checkpoint.stored is not None:
@@ -70,7 +71,7 @@ class Run:
             history.restate(setup.states.completed(state, first.state, done > setup.tune))
         self._began -= stored["seconds"]
         done = min(history.position.done for history in self._histories)
-        _log.info(f"Going on from a checkpoint with {done} draws a chain, tuning included")
+        log.info(f"Going on from a checkpoint with {done} draws a chain, tuning included")
 
     def _save(self, force: bool = False) -> None:
         if self._checkpoint is not None:
@@ -83,7 +84,7 @@ class Run:
 
     def sample(self, executor: Executor) -> None:
         """Until there are enough draws, or until Ctrl-C if there are any."""
-        _log.info(f"Sampling {len(self._histories)} chains in {executor.description}")
+        log.info(f"Sampling {len(self._histories)} chains in {executor.description}")
         try:
             self._make_draws(executor)
         except BrokenProcessPool as error:
@@ -95,8 +96,21 @@ class Run:
             counts = (self._recording.count(k, self._stop) for k in range(len(self._histories)))
             if max(counts) <= self._setup.tune:
                 raise
-        for message in dict.fromkeys(m for history in self._histories for m in history.messages):
-            warnings.warn(message, stacklevel=4)
+        is_stuck = any(text.startswith(messages.STUCK_OFTEN) for text in self._messages)
+        for message in self._messages:
+            if not message.startswith((messages.SLOW, *[messages.STUCK_BRIEFLY] * is_stuck)):
+                warnings.warn(message, stacklevel=4)
+
+    @property
+    def _messages(self) -> list[str]:
+        return list(dict.fromkeys(m for history in self._histories for m in history.messages))
+
+    def _say_if_slow(self) -> None:
+        """Unlike the chains' other messages, this is of use only while the run goes on."""
+        slow = [message for message in self._messages if message.startswith(messages.SLOW)]
+        if slow and not self._said_slow:
+            self._said_slow = True
+            log.warning(slow[0])
 
     def _make_draws(self, executor: Executor) -> None:
         keywords, rounds = self._keywords, Rounds(self._histories, executor)
@@ -106,6 +120,7 @@ class Run:
 
         def between() -> None:
             self._save()
+            self._say_if_slow()
             progress.show(self.draws)
             self._recording.catch_up(self._stop)
 
@@ -118,10 +133,27 @@ class Run:
             for self.draws in counts:
                 rounds.advance(self._stop, between)
                 self._recording.catch_up(self._stop)
-                if rule is None or rule.is_met(self._posterior(), self.draws == counts[-1]):
+                is_last = self.draws == counts[-1]
+                if rule is None:
                     break
-                if self.draws == counts[-1]:
-                    warnings.warn(rule.shortfall, stacklevel=5)
+                is_met = rule.is_met(self._posterior(), self._unmoved(), is_last)
+                if (is_met or is_last) and (remark := rule.remark):
+                    warnings.warn(remark, stacklevel=5)
+                if is_met:
+                    break
+
+    def _unmoved(self) -> dict[str, np.ndarray]:
+        """For each free variable, which of its entries no chain has changed since tuning."""
+        model, tune, found = self._setup.model, self._setup.tune, {}
+        for variable in model.value_vars:
+            is_still = np.ones(self._setup.row_type[variable.name].shape, dtype=bool)
+            # A few draws settle it for nearly all continuous variables.
+            for stop, history in itertools.product((tune + MIN_DRAWS, self._stop), self._histories):
+                if is_still.any():
+                    draws = history.rows(tune, stop)[variable.name]
+                    is_still &= (draws == draws[0]).all(axis=0)
+            found[model.values_to_rvs[variable].name] = is_still
+        return found
 
     def _posterior(self) -> dict[str, np.ndarray]:
         """The variables as the user will see them."""
@@ -139,7 +171,7 @@ class Run:
                 return self._result()
         if self._keywords.compute_convergence_checks:
             # They can take longer than the sampling did, and the user wants the draws now.
-            _log.warning("Interrupted, so convergence was not checked: see pymc_dmh.summary.")
+            log.warning("Interrupted, so convergence was not checked: see pymc_dmh.summary.")
         return self._result(compute_convergence_checks=False)
 
     def _result(self, **changes: Any) -> Any:

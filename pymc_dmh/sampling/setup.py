@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
-from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.util import get_random_generator
 
-from pymc_dmh.model.recorder import Recorder
+from pymc_dmh.model.variables.starts import starts_for
 from pymc_dmh.sampler import Sampler
 from pymc_dmh.sampling.history import Point, Position, row_type
 from pymc_dmh.sampling.keywords import Keywords
+from pymc_dmh.sampling.recorder import Recorder
 from pymc_dmh.sampling.runner import Runner
 from pymc_dmh.sampling.states import States
 from pymc_dmh.step import samplers_of
@@ -71,23 +71,20 @@ def set_up(steps: list[Any], keywords: Keywords) -> Setup:
     start_functions = reused(
         "starts",
         (chains, cloudpickle.dumps((initvals, list(model.rvs_to_initial_values.values())))),
-        lambda: make_initial_point_fns_per_chain(
-            model=model, overrides=initvals, jitter_rvs=set(), chains=chains
-        ),
+        lambda: starts_for(model, initvals, chains),
     )
-    starts = [
-        _typed(model, start(rng.integers(2**30)))
-        for start, rng in zip(start_functions, rngs, strict=True)
-    ]
+    starts = [start(rng.integers(2**30)) for start, rng in zip(start_functions, rngs, strict=True)]
     shapes = [value.shape for value in starts[0].values()]
     recorder = reused(
-        "recorder", (var_names, shapes), lambda: Recorder(model, var_names, starts[0])
+        "recorder",
+        (var_names, shapes),
+        lambda: Recorder(model, var_names, starts[0], bool(first.backend.tape)),
     )
     recorder.follow(starts[0])
 
     given, selected = assign_step_methods(model, steps)
     for sampler in samplers:
-        sampler.reset()
+        sampler.begin_fit()
         sampler.follow(starts[0])
     # PyMC's steps read some of the data once, as that for a Categorical does its number of levels.
     made_for = repr(selected), shapes, first.target, first.target.data_version
@@ -102,7 +99,7 @@ def set_up(steps: list[Any], keywords: Keywords) -> Setup:
         )
 
     for sampler in samplers_of(step):
-        sampler.expect(initvals)
+        sampler.expect(initvals, starts)
     states, positions = States(step), []
     fresh = states.get()
     for start, rng in zip(starts, rngs, strict=True):
@@ -113,15 +110,15 @@ def set_up(steps: list[Any], keywords: Keywords) -> Setup:
     return Setup(model, step, states, recorder, positions, tune, rows)
 
 
-def _typed(model: Any, point: Point) -> Point:
-    return {v.name: np.array(point[v.name], dtype=v.dtype) for v in model.value_vars}
-
-
 def _steps_for(selected: dict[Any, Any], ours: Sampler, start: Point) -> list[tuple[Any, Any]]:
     """PyMC's steps for the other variables, each with its first state."""
     with ours.model as model:
         steps = instantiate_steppers(
-            model, [], selected, initial_point=start, compile_kwargs=ours.compile_kwargs or None
+            model,
+            [],
+            selected,
+            initial_point=start,
+            compile_kwargs=ours.backend.compile_kwargs or None,
         )
     return [(step, step.sampling_state) for step in (steps if isinstance(steps, list) else [steps])]
 

@@ -18,6 +18,8 @@ from pymc.util import RandomGeneratorState, get_state_from_generator
 from pytensor.compile import Function
 from pytensor.graph.basic import Variable
 
+from pymc_dmh.private import declares_state
+
 # These belong to no chain, and would be slow to copy.
 _COMMON = (Model, Variable, Function, type, types.FunctionType, types.ModuleType)
 
@@ -116,7 +118,7 @@ def _hides_state(step: Any) -> bool:
             return False
         if kind.__module__.startswith("pymc."):
             return kind is not type(step)
-        if {"_state_class", "sampling_state"} & set(vars(kind)):
+        if declares_state(kind):
             return False
     return False
 

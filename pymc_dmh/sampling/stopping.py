@@ -20,6 +20,7 @@ class StoppingRule:
         self.target_ess, self._max_draws = target_ess, max_draws
         # The worst that the last check saw.
         self.ess = self.rhat = math.nan
+        self._unmoved: dict[str, np.ndarray] = {}
         self._known: dict[tuple[str, int], float] = {}
 
     def counts(self, draws: int) -> Iterator[int]:
@@ -29,8 +30,14 @@ class StoppingRule:
             draws = math.ceil(_GROWTH * draws)
         yield self._max_draws
 
-    def is_met(self, posterior: Mapping[str, np.ndarray], thorough: bool) -> bool:
-        """Unless `thorough`, it starts with the worst of last time, and gives up soon."""
+    def is_met(
+        self, posterior: Mapping[str, np.ndarray], unmoved: Mapping[str, np.ndarray], thorough: bool
+    ) -> bool:
+        """`unmoved` marks the entries of each free variable that no chain has changed.
+
+        Unless `thorough`, it starts with the worst of last time, and gives up soon.
+        """
+        self._unmoved = {name: marks for name, marks in unmoved.items() if marks.any()}
         flat = {name: _real_components(v) for name, v in posterior.items() if v.size}
         keys = [(name, int(k)) for name, v in flat.items() for k in varying_components(v)]
         self.ess, self.rhat = (math.inf, 1.0) if keys else (0.0, math.inf)
@@ -41,19 +48,40 @@ class StoppingRule:
             self.ess, self.rhat = min(self.ess, ess), max(self.rhat, rhat)
             if not self._passes and (patience := patience - 1) < 0:
                 break
-        return self._passes
+        return self._passes and not self._stuck
 
     @property
     def _passes(self) -> bool:
         return self.ess >= _ESS_MARGIN * self.target_ess and self.rhat <= MAX_RHAT
 
     @property
-    def shortfall(self) -> str:
-        return (
-            f"Sampling stopped at max_draws={self._max_draws} with a least ESS of {self.ess:.0f}, "
-            f"for a target_ess of {self.target_ess:g}, and a largest R-hat of {self.rhat:.3f}, for "
-            f"a limit of {MAX_RHAT}. Raise `max_draws` or, if R-hat is high, look for other modes."
-        )
+    def _stuck(self) -> list[str]:
+        return [name for name, marks in self._unmoved.items() if marks.all()]
+
+    @property
+    def remark(self) -> str:
+        """What to tell the user if the run ends after the last check, or nothing."""
+        said = []
+        if not self._passes:
+            said.append(
+                f"Sampling stopped at max_draws={self._max_draws} with a least ESS of "
+                f"{self.ess:.0f}, for a target_ess of {self.target_ess:g}, and a largest R-hat of "
+                f"{self.rhat:.3f}, for a limit of {MAX_RHAT}. Raise `max_draws` or, if R-hat is "
+                "high, look for other modes."
+            )
+        elif self._stuck:
+            said.append(f"Sampling stopped at max_draws={self._max_draws}.")
+        if self._unmoved:
+            names = (
+                name if marks.all() else f"{marks.sum()} of the {marks.size} entries of {name}"
+                for name, marks in self._unmoved.items()
+            )
+            said.append(
+                f"target_ess was not met for {', '.join(names)}, which never moved. Either the "
+                "data leave no doubt, or the chains are stuck: start them at other values, or sum "
+                "a discrete variable out of the model."
+            )
+        return " ".join(said)
 
 
 def _real_components(draws: np.ndarray) -> np.ndarray:

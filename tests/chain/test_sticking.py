@@ -1,9 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 
+from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.chain.statistics import Tally
 from pymc_dmh.kernel import loop
 from pymc_dmh.kernel.proposal import Kernel
+from tests.support.multilevel import eight_schools
+from tests.support.running import quick, sample
 
 pytestmark = pytest.mark.any_pymc
 
@@ -29,3 +34,26 @@ def test_a_long_stay_is_flagged_until_it_ends():
 
 def test_a_chain_that_never_moves_is_flagged():
     assert flags([False] * 100)[50:].all()
+
+
+@pytest.mark.parametrize("run", [sample, quick])
+@pytest.mark.parametrize(
+    ("flagged", "is_strong"),
+    [([3], False), ([900, 1800, 2700, 3600], False), ([3, 50, 600, 900], True)],
+)
+def test_the_words_follow_the_number_of_flagged_draws(run, flagged, is_strong, monkeypatch):
+    def add(tally, log, logps, kernel):
+        first, stats = tally.moves, right(tally, log, logps, kernel)
+        # With two moves a draw, and after 100 draws of tuning.
+        stats["diverging"] = np.isin(first // 2 - 100 + np.arange(len(stats)), flagged)
+        return stats
+
+    right = Tally.add
+    monkeypatch.setattr(Tally, "add", add)
+    with eight_schools(True), warnings.catch_warnings(record=True, action="always") as caught:
+        idata = run(DirectionalMetropolis(steps_per_draw=2), draws=4000, tune=100, chains=1)
+    assert idata.sample_stats["diverging"].sum() == len(flagged)
+    said = [str(warning.message) for warning in caught if "stuck" in str(warning.message)]
+    assert len(said) == 1 + (is_strong and run is sample)
+    assert ("Do not trust the tails" in said[-1]) == is_strong
+    assert "reparameterize=False" in said[-1]

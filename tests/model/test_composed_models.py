@@ -68,6 +68,13 @@ class Composer:
                 lambda: pt.concatenate([[0], self.normal(count - 1)]) * scale,
                 lambda: pm.GaussianRandomWalk(name, self.normal(), scale, **series),
                 lambda: pm.AR(name, self.normal(2) / 3, scale, constant=True, **series),
+                lambda: pm.StudentT(
+                    name, nu=self.positive(), mu=self.normal(), sigma=scale, shape=count
+                ),
+                lambda: scale * pm.Gumbel(name, 1, 2, shape=count),
+                lambda: pt.log(pm.Gamma(name, 1 + scale, self.positive(), shape=count)),
+                lambda: pm.Beta(name, 1 + scale, 2, shape=count),
+                lambda: (self.kernel_factor(scale) @ pm.Normal(name, shape=12))[:count],
                 lambda: pm.ZeroSumNormal(name, scale, shape=count),
                 lambda: pt.log(pm.LogNormal(name, self.normal(), scale, shape=count)),
                 lambda: pm.MvNormal(name, self.normal(2), self.covariance(), shape=(count, 2))[
@@ -75,6 +82,9 @@ class Composer:
                 ],
             ]
         )()
+
+    def kernel_factor(self, scale):
+        return pt.linalg.cholesky(scale * np.eye(12) + 0.5)
 
     def covariance(self):
         return self.positive() * np.eye(2) + 0.5
@@ -191,11 +201,12 @@ PRECISION = 2e-6
 
 
 @pytest.mark.parametrize("seed", range(MODELS))
-def test_run_by_numpy(seed, uncompiled):
-    step = DirectionalMetropolis(model=composed(seed), **uncompiled)
+def test_on_the_tape(seed):
+    step = DirectionalMetropolis(model=composed(seed))
     assert_same_as_pymc(step, seed=seed, precision=PRECISION)
 
 
 @pytest.mark.parametrize("seed", range(MODELS, MODELS + MODELS // 20))
 def test_compiled(seed):
-    assert_same_as_pymc(DirectionalMetropolis(model=composed(seed)), seed=seed, precision=PRECISION)
+    step = DirectionalMetropolis(model=composed(seed), tape=False)
+    assert_same_as_pymc(step, seed=seed, precision=PRECISION)

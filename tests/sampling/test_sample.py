@@ -58,7 +58,7 @@ def groups_of(result):
 
 @pytest.mark.parametrize("build", [regression, lambda: eight_schools(False), black_box, discrete])
 def test_the_result_is_that_of_pm_sample_for_any_cores_and_rounds(build, monkeypatch):
-    with build():
+    with build() as model:
         step, run = DirectionalMetropolis(), RUN | {"discard_tuned_samples": False}
         expected = sample(step, **run)
         results = [pymc_dmh.sample(step=step, cores=cores, **run) for cores in (1, 2)]
@@ -70,7 +70,10 @@ def test_the_result_is_that_of_pm_sample_for_any_cores_and_rounds(build, monkeyp
         assert groups_of(result).keys() == groups_of(expected).keys()
         for name, group in groups_of(expected).items():
             found = groups_of(result)[name]
-            xr.testing.assert_equal(found, group)
+            # PyMC computes Deterministics with other code than the tape, which rounds otherwise.
+            computed = [v.name for v in model.deterministics if v.name in group]
+            xr.testing.assert_equal(found.drop_vars(computed), group.drop_vars(computed))
+            xr.testing.assert_allclose(found[computed], group[computed], rtol=1e-12, atol=1e-12)
             assert found.attrs.keys() == group.attrs.keys()
             assert found.dtypes == group.dtypes
 

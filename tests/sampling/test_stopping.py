@@ -68,3 +68,24 @@ def test_chains_that_disagree_are_not_summed_lag_by_lag():
     """That would take minutes here."""
     draws = np.random.default_rng(0).normal(size=(4, 500_000)) + np.arange(4)[:, None]
     assert ess_and_rhat(draws, tails=False)[0] == pytest.approx(float(az.ess(draws)), rel=1e-6)
+
+
+def switched(**shape):
+    """`on` would have to flip just as `x` leaps, so with a shift of 40 it never does."""
+    shift = np.array([40.0, 0.5]) if shape else 40.0
+    pm.Normal("x", shift * pm.Bernoulli("on", 0.5, **shape))
+
+
+def test_a_variable_that_never_moved_has_not_met_the_target():
+    with pm.Model():
+        switched()
+        with pytest.warns(UserWarning, match="max_draws=1500.*not met for on, which never moved"):
+            idata = pymc_dmh.sample(target_ess=400, max_draws=1500, var_names=["x"], **RUN)
+    assert idata.posterior.sizes["draw"] == 1500
+
+
+def test_entries_that_never_moved_are_named():
+    with pm.Model():
+        switched(shape=2)
+        with pytest.warns(UserWarning, match="not met for 1 of the 2 entries of on, which never"):
+            assert pymc_dmh.sample(target_ess=400, **RUN).posterior.sizes["draw"] == 1000

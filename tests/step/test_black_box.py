@@ -149,14 +149,22 @@ def with_idle_weeks(has_effects):
     return model, stats.rv_histogram((heights * powers * (1 - powers), edges))
 
 
+@pytest.mark.any_pymc
 @pytest.mark.parametrize("has_effects", [False, True])
 def test_a_gradient_that_is_nan_everywhere_is_replaced_by_differences(has_effects, caplog):
     model, exact = with_idle_weeks(has_effects)
     with model, warnings.catch_warnings():
         # The effects are left as written, and so is their funnel.
         warnings.filterwarnings("ignore", "A chain of")
+        assert_follows(sample(DirectionalMetropolis(tape=False)).posterior["power"], exact)
+    assert caplog.text.count("not finite for power. Using finite differences") == 1
+
+
+def test_on_the_tape_that_gradient_is_right_as_it_is(caplog):
+    model, exact = with_idle_weeks(False)
+    with model:
         assert_follows(sample(DirectionalMetropolis()).posterior["power"], exact)
-    assert caplog.text.count("not finite for power_logodds__. Using finite differences") == 1
+    assert "finite differences" not in caplog.text
 
 
 def test_so_it_is_when_new_data_bring_that_about(caplog):
@@ -164,7 +172,7 @@ def test_so_it_is_when_new_data_bring_that_about(caplog):
     with model:
         spend = model["spend"].get_value()
         pm.set_data({"spend": spend + 1})
-        step = DirectionalMetropolis()
+        step = DirectionalMetropolis(tape=False)
         assert "finite differences" not in caplog.text
         pm.set_data({"spend": spend})
         assert_follows(sample(step).posterior["power"], exact)

@@ -124,8 +124,11 @@ def test_proposals_where_only_the_gradient_is_nan_are_rejected_with_a_warning():
         # Zero everywhere, but past 1 its gradient is 0 times infinity.
         pm.Potential("trap", pt.sqrt(pt.maximum(1 - x, 0)) * pm.Data("zero", 0.0))
         with pytest.warns(UserWarning, match='gradient="numeric"'):
-            cut = sample(DirectionalMetropolis())
+            cut = sample(DirectionalMetropolis(tape=False))
         whole = sample(DirectionalMetropolis(gradient="numeric"))
+        # On the tape, that product is zero.
+        taped = sample(DirectionalMetropolis())
+    assert_follows(taped.posterior["x"], stats.norm())
     assert_follows(cut.posterior["x"], stats.truncnorm(-np.inf, 1))
     assert_follows(whole.posterior["x"], stats.norm())
 

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_dmh import DirectionalMetropolis
+from pymc_dmh import DirectionalMetropolis, as_default
 from tests.support.running import advance, quick, sample
 
 STARTS = [0.0, 0.0, 0.1, 0.1]
@@ -70,3 +70,13 @@ def test_a_start_of_negligible_mass_is_left():
     with two_modes():
         pm.set_data({"weights": [1e-12, 1 - 1e-12]})
         assert set(modes_of(quick(DirectionalMetropolis(), initvals={"x": 0.0}, **RUN))) == {0.1}
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_start_for_one_chain_alone_stands_under_as_default(cores):
+    with pm.Model(), as_default():
+        pm.NormalMixture("x", [0.5, 0.5], [-0.5, 0.5], sigma=0.01)
+        run = RUN | {"chains": 2, "initvals": [{"x": 0.45}, None], "cores": cores}
+        found = [modes_of(sample(None, random_seed=seed, **run)) for seed in range(12 // cores)]
+    assert {first for first, _ in found} == {0.5}
+    assert cores > 1 or {second for _, second in found} == {-0.5, 0.5}

@@ -81,6 +81,7 @@ print(idata.posterior["a"].values.tolist())
 """
 
 
+@pytest.mark.any_pymc
 def test_the_run_that_compiles_a_model_and_those_that_load_it_give_the_same_draws(tmp_path):
     flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={tmp_path}"
     command, environment = [sys.executable, "-c", PROGRAM], os.environ | {"PYTENSOR_FLAGS": flags}

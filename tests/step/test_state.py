@@ -18,7 +18,7 @@ from pymc.backends.zarr import ZarrTrace
 from pymc_dmh import DirectionalMetropolis, compare, plot_tuning
 from tests.support.montecarlo import assert_gaussian
 from tests.support.ops import BlackBox
-from tests.support.running import advance, assert_same_draws, sample
+from tests.support.running import advance, assert_same_draws, quick, sample
 
 KINDS = {
     "auto": {},
@@ -85,11 +85,11 @@ def test_the_state_is_plain_numbers_and_arrays(models, kind):
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     advance(step, {"x": np.zeros(2)}, 90)
     saved = step.sampling_state
-    assert saved.format_version == 3
+    assert saved.format_version == 4
     assert {type(value) for value in saved.chain.values()} == {bool, int, float, np.ndarray}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_state_of_each_released_format_opens(models, kind, version):
     """The files hold a step's state after 90 tuning draws. They must never be written again."""
@@ -130,7 +130,13 @@ def test_the_state_of_a_step_whose_chains_ran_elsewhere_says_so(small_model):
         with warnings.catch_warnings(record=True, action="always") as caught:
             sample(step, draws=5, tune=5, cores=1)
             assert step.sampling_state.chain["frozen"]
-    assert not [warning for warning in caught if "no tuning" in str(warning.message)]
+        assert not [warning for warning in caught if "no tuning" in str(warning.message)]
+        # That chain is not of the next fit.
+        for run in (sample, quick):
+            sample(step, draws=5, tune=5, cores=1)
+            run(step, draws=5, tune=5, cores=2)
+            with pytest.warns(UserWarning, match="holds no tuning"):
+                assert step.sampling_state.chain == {}
 
 
 def test_a_copy_goes_its_own_way(small_model):
@@ -153,7 +159,7 @@ def test_a_state_that_does_not_fit_is_refused(models, small_model):
     saved = step.sampling_state
     with pytest.raises(ValueError, match="format version 99"):
         step.sampling_state = dataclasses.replace(saved, format_version=99)
-    with pytest.raises(ValueError, match="same model"):
+    with pytest.raises(ValueError, match=r"is for x with 2 .* samples x, s with 3.*same model"):
         DirectionalMetropolis(model=small_model).sampling_state = saved
     with pytest.raises(ValueError, match="another `adapt`"):
         DirectionalMetropolis(model=models["auto"], adapt="admh").sampling_state = saved

@@ -1,5 +1,11 @@
 """Never silently wrong."""
 
+import contextlib
+import logging
+import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,7 +14,8 @@ from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
 from tests.support.montecarlo import assert_follows
-from tests.support.running import sample
+from tests.support.ops import BlackBox
+from tests.support.running import quick, sample
 
 
 @pytest.mark.parametrize(("adapt", "seen"), [("auto", -5.0), ("none", 5.0)])
@@ -29,10 +36,85 @@ def test_a_chain_that_never_moves_makes_pymc_warn(small_model, caplog):
     with small_model:
         step = DirectionalMetropolis(adapt="none", scale=1e3)
         # The step's own warning also reaches those whose trace hides the statistic from PyMC.
-        with pytest.warns(UserWarning, match="was stuck"):
+        with pytest.warns(UserWarning, match="was stuck.*Do not trust the tails"):
             idata = sample(step, draws=200, compute_convergence_checks=True)
     assert idata.sample_stats["diverging"].all()
     assert "divergences" in caplog.text
+
+
+def ridge():
+    pm.Normal("free")
+    pm.Normal("across", pm.HalfNormal("along", 3) ** 2, 0.003)
+
+
+@pytest.mark.parametrize(("run", "cores"), [(sample, 1), (sample, 2), (quick, 2)])
+@pytest.mark.filterwarnings("ignore:A chain")
+def test_a_slow_run_says_so_once_while_it_tunes(run, cores, tmp_path):
+    # A file, which forked chains write to as well.
+    handler, log = logging.FileHandler(tmp_path / "log"), logging.getLogger("pymc.dmh")
+    log.addHandler(handler)
+    with pm.Model():
+        ridge()
+        step, extra = DirectionalMetropolis(reparameterize=False), {}
+        if run is sample:
+            # No chain gets to the end of its tuning.
+            extra["callback"] = lambda trace, draw: draw.draw_idx < 200 or 1 / 0
+        with contextlib.suppress(ZeroDivisionError):
+            run(step, draws=5, tune=350, cores=cores, quiet=False, **extra)
+    log.removeHandler(handler)
+    handler.close()
+    (said,) = (line for line in (tmp_path / "log").read_text().splitlines() if "slowly" in line)
+    assert re.search(r"slowest variables are (along, across|across, along)\b", said)
+    assert "reparameterize" not in said
+
+
+def test_a_quick_run_says_nothing_of_the_kind(small_model, caplog):
+    quick(DirectionalMetropolis(model=small_model), quiet=False, progressbar=False)
+    assert "4 chains" in caplog.text
+    assert "slowly" not in caplog.text
+
+
+def test_quiet_calls_in_two_threads_silence_only_themselves(caplog):
+    first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
+
+    def fit(arrived, awaited):
+        def logp(x):
+            if threading.current_thread() is thread:
+                arrived.set()
+                awaited.wait(60)
+            return -x @ x / 2
+
+        thread = threading.current_thread()
+        with pm.Model():
+            pm.Potential("p", BlackBox(logp)(pm.Flat("x", shape=2)))
+            quick(None, draws=5, tune=5, chains=1)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(fit, first_is_in, second_is_in)
+        first_is_in.wait(60)
+        logging.getLogger("pymc.dmh").warning("meanwhile")
+        second = pool.submit(fit, second_is_in, first_is_out)
+        first.result()
+        first_is_out.set()
+        second.result()
+    logging.getLogger("pymc.dmh").warning("afterwards")
+    assert [r.message for r in caplog.records if r.name == "pymc.dmh"] == [
+        "meanwhile",
+        "afterwards",
+    ]
+
+
+def test_messages_use_the_users_names(caplog):
+    with pm.Model() as model:
+        rate = pm.Uniform("b_H", shape=1)
+        pm.Potential("p", BlackBox(lambda x: -x @ x)(rate))
+        step = DirectionalMetropolis()
+        with pytest.raises(ValueError, match=r"with respect to b_H\. "):
+            DirectionalMetropolis(gradient="autodiff")
+        with pytest.raises(ValueError, match=r"twice: \['b_H', 'b_H'\]"):
+            DirectionalMetropolis([rate, model.rvs_to_values[rate]])
+    assert "no gradient with respect to b_H. " in caplog.text
+    assert "__" not in caplog.text + repr(step)
 
 
 def funnel():

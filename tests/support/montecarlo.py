@@ -24,7 +24,7 @@ def assert_expectation(values, expected, variance=None, least_ess=200):
     assert abs(values.mean() - expected) < Z_LIMIT * error
 
 
-def assert_follows(draws, distribution, least_ess=200):
+def assert_follows(draws, distribution, least_ess=200, tails=TAILS):
     """Location, spread and both tails of (chain, draw) draws, against a SciPy distribution.
 
     The first two are those of the normal scores, which exist for heavy tails too.
@@ -33,8 +33,15 @@ def assert_follows(draws, distribution, least_ess=200):
     scores = stats.norm.ppf(levels)
     assert_expectation(scores, 0, 1, least_ess)
     assert_expectation(scores**2, 1, 2, least_ess)
-    for tail in TAILS:
+    for tail in tails:
         assert_expectation(levels < tail, tail, tail * (1 - tail), least_ess)
+
+
+def marginals_on(edges, logp):
+    """The distribution along each axis of a grid, given logp at the middles of its cells."""
+    masses, axes = np.exp(logp - logp.max()), range(logp.ndim)
+    sums = (masses.sum(axis=tuple(other for other in axes if other != k)) for k in axes)
+    return [stats.rv_histogram(pair, density=False) for pair in zip(sums, edges, strict=True)]
 
 
 def assert_each_follows(draws, distributions, least_ess=200):

@@ -2,10 +2,13 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_dmh
 from tests.support.running import sample
+from tests.support.targets import evaluate
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -37,3 +40,13 @@ def test_troubleshooting_quotes_pymcs_message_for_a_misplaced_option(small_model
     with small_model, pytest.raises(ValueError, match="step_kwargs") as raised:
         sample(pymc_dmh.DirectionalMetropolis(), **misplaced)
     assert str(raised.value).split(".")[0] in PAGES[ROOT / "docs/troubleshooting.md"]
+
+
+def test_the_manuals_tape_gives_the_manuals_numbers():
+    page, names = PAGES[ROOT / "docs/tape.md"], {"pm": pm, "np": np, **vars(pymc_dmh)}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    logp, (slope,) = evaluate(names["step"], [0.5])
+    assert f"logp: {logp:.3f}" in page
+    assert f"gradient: {slope:.3f}" in page
+    first, *_, last = str(names["step"]._sampler.target.function.tape).splitlines()
+    assert (first, last[:9]) == ("w[0] = x", "return w[")

@@ -116,6 +116,16 @@ def test_smooth(run_example, tmp_path):
 
 
 @pytest.mark.any_pymc
+def test_synthetic_control(run_example, tmp_path):
+    ((effect, spread, ess, rhat),) = numbers(run_example("synthetic_control.py"), "effect")
+    # The mean of 30 weeks has noise of its own.
+    assert abs(effect - 2) < Z_LIMIT * np.hypot(spread, 0.3 / 30**0.5) < 1
+    assert ess > 1000
+    assert rhat <= 1.01
+    assert (tmp_path / "output/control.png").stat().st_size > 10_000
+
+
+@pytest.mark.any_pymc
 def test_cross_validation(run_example):
     scales, scores, _ = numbers(run_example("cross_validation.py", "--folds", "3"), "scale").T
     # The coefficients were drawn with this scale.

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from pymc_dmh.adaptation.effects.hessian import Expansion
-from pymc_dmh.kernel.effects.density import Effects
+from pymc_dmh.kernel.effects.records import Effects
 from pymc_dmh.kernel.effects.rotation import NO_ROTATION, Rotation
 
 # Below the first, a dense factor is as cheap. At the second, each fit takes seconds.
@@ -40,8 +40,8 @@ def _block(hessian: sparse.csr_array, effects: Effects) -> np.ndarray | None:
     for places, _ in sorted(effects.batches, key=lambda batch: -batch.places.size):
         least = _DENSE_SHARE * places.size**2
         if _SMALLEST <= places.size <= _LARGEST and degrees[places].sum() > least:
-            own = np.isin(effects.rows, places) | np.isin(effects.columns, places)
-            has_one_scale = own.sum() == places.size and np.ptp(effects.sources[own]) == 0
+            own = np.isin(effects.prior.rows, places) | np.isin(effects.prior.columns, places)
+            has_one_scale = own.sum() == places.size and np.ptp(effects.prior.sources[own]) == 0
             if has_one_scale and hessian[places][:, places].nnz > least:
                 return places
     return None

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from pymc_dmh.adaptation.effects.elimination import MAX_DENSE
 from pymc_dmh.adaptation.effects.hessian import Expansion
-from pymc_dmh.kernel.effects.density import Batch, EffectsDensity
+from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.effects.records import Batch
 from pymc_dmh.kernel.walker import Point, Walker
 
 # In units of the two values' conditional standard deviations: the coupling that a diagonal may
@@ -31,12 +32,13 @@ def from_differences(
     precisions: np.ndarray,
 ) -> Expansion | None:
     """At a point with u, where P is `precision` and is made of `precisions`."""
-    position, size, old = here.x, here.x.size, density.fit.quadratic
+    position, size, old = here.x, here.x.size, density.quadratic
     known = precisions[0] * old.curvature * (old.rows == old.columns)
     known = precision.diagonal() + np.bincount(old.latents[old.rows], known, size)
     # Rough conditional standard deviations.
     widths = np.where(known > 0, known, 1.0) ** -0.5
-    linear = np.bincount(density.effects.linear[0], precisions[density.effects.linear[1]], size)
+    terms = density.effects.prior
+    linear = np.bincount(terms.linear_rows, precisions[terms.linear_sources], size)
     # This balances the rounding of the position against the change of the curvature.
     farthest = np.max(np.maximum(np.abs(position), np.abs(here.extras[:size])) / widths)
     step = min(math.sqrt(density.effects.rounding * (100 + farthest)), 0.1)

@@ -5,18 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import splu
 
 from pymc_dmh.adaptation.effects.hessian import Expansion
-from pymc_dmh.kernel.effects.density import (
-    Batch,
-    EffectsDensity,
-    Quadratic,
-    prior_entries,
-    recentred,
-)
-from pymc_dmh.kernel.effects.pattern import TooDense, dense_work, pattern_of, work_of
+from pymc_dmh.kernel.effects.density import EffectsDensity, prior_entries
+from pymc_dmh.kernel.effects.pattern import TooDense, dense_work, least_fill, pattern_of, work_of
+from pymc_dmh.kernel.effects.records import Batch, Quadratic
 
 # The small batches together may be this long. Their dense factor costs some 40,000 products a move.
 MAX_DENSE = 64
@@ -64,17 +58,9 @@ def affordable(
 
     `prior` is P and `weight` is s, at `position`. `variances` are at least those of P.
     """
-    hessian, gradient, unweighted = expansion
-    batches = [
-        _with_curvature(b, hessian.diagonal() + unweighted[0]) for b in density.effects.batches
-    ]
-    order = _order(hessian, prior, variances, batches)
+    order = _order(expansion.hessian, prior, variances, _batches(expansion, density))
     latents, dense = order.latents, order.coupled.size + order.small.size
-    lower = sparse.tril(hessian[latents][:, latents], format="coo")
-    rows, columns = (part.astype(np.int64) for part in lower.coords)
-    values = lower.data * np.where(rows == columns, _RIDGE, 1.0) / weight
-    centre, slope = position[latents], gradient[latents] / weight
-    whole = Quadratic(latents, centre, slope, rows, columns, values, 0, unweighted[:, latents])
+    whole = _in_order(expansion, position, weight, latents)
     budget = _FREE_WORK + model_work + _LATENT_WORK * latents.size
     budget += sum(_SERIES_WORK * places.size for places, is_banded in order.large if is_banded)
     budget += dense_work(dense) if order.coupled.size else 0.0
@@ -92,6 +78,33 @@ def affordable(
                     return trial
                 return _with_fixed_schur(trial, prior[latents][:, latents], weight, dense)
     return trial
+
+
+def with_every_link(
+    expansion: Expansion, position: np.ndarray, weight: float, density: EffectsDensity
+) -> Quadratic:
+    """For a map that is dense in any case. Long batches of fixed effects are left to the metric."""
+    batches = _batches(expansion, density)
+    kept = [b.places for b in batches if b.form != "fixed" or b.places.size <= MAX_DENSE]
+    return _in_order(expansion, position, weight, _joined(kept))
+
+
+def _batches(expansion: Expansion, density: EffectsDensity) -> list[Batch]:
+    diagonal = expansion.hessian.diagonal() + expansion.unweighted[0]
+    return [_with_curvature(batch, diagonal) for batch in density.effects.batches]
+
+
+def _in_order(
+    expansion: Expansion, position: np.ndarray, weight: float, latents: np.ndarray
+) -> Quadratic:
+    hessian, gradient, unweighted = expansion
+    lower = sparse.tril(hessian[latents][:, latents], format="coo")
+    rows, columns = (part.astype(np.int64) for part in lower.coords)
+    values = lower.data * np.where(rows == columns, _RIDGE, 1.0) / weight
+    centre, slope = position[latents], gradient[latents] / weight
+    return Quadratic(
+        latents, centre, slope, rows, columns, values, unweighted=unweighted[:, latents]
+    )
 
 
 def _order(
@@ -123,7 +136,7 @@ def _order(
         # What links many of a series' levels must wait for them, or it would link them all.
         place = sum(degrees[places].mean() <= _FEW_LINKS for places in independent)
         large.sort(key=lambda part: degrees[part[0]].mean() > _FEW_LINKS)
-        large.insert(place, (series[_least_fill(graph)], True))
+        large.insert(place, (series[least_fill(graph)], True))
     dense = _joined(coupled)
     # The prior of a series links its levels whatever the data say, and so does a fixed effect's.
     is_free = np.diff(prior.indptr)[dense] == 1
@@ -133,24 +146,12 @@ def _order(
     return _Order(dense[~is_linked], large, dense[is_linked], _joined(small))
 
 
-def _least_fill(graph: sparse.csr_array) -> np.ndarray:
-    """An order that leaves a narrow band or else, as on a map, that of minimum degree."""
-    order, (rows, columns) = reverse_cuthill_mckee(graph, symmetric_mode=True), graph.nonzero()
-    ranks = np.argsort(order)
-    if np.abs(ranks[rows] - ranks[columns]).max(initial=0) <= _FEW_LINKS:
-        return order
-    dominant = (graph != 0) + sparse.diags_array(np.diff(graph.indptr) + 1.0)
-    # SciPy gives its ordering only with a factor. An incomplete one costs next to nothing.
-    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return np.argsort(spilu(dominant.tocsc(), 1.0, 1.0, **options).perm_c)
-
-
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype=np.int64), *parts])
 
 
 def _with_curvature(batch: Batch, diagonal: np.ndarray) -> Batch:
-    """A fixed effect has no P to fall back on."""
+    """The batch less any fixed effects with no curvature, since those have no P either."""
     places = batch.places
     return batch._replace(places=places[diagonal[places] > 0]) if batch.form == "fixed" else batch
 
@@ -165,7 +166,7 @@ def _links_within(hessian: sparse.csr_array, batches: list[Batch]) -> np.ndarray
 
 
 def _without_links(fitted: Quadratic, is_cut: np.ndarray) -> Quadratic:
-    """That keeps it positive."""
+    """The quadratic with only the diagonal for the cut latents, which keeps it positive."""
     rows, columns = fitted.rows, fitted.columns
     return _with_entries(
         fitted, fitted.curvature * ((rows == columns) | ~(is_cut[rows] | is_cut[columns]))
@@ -188,7 +189,7 @@ def _work(fitted: Quadratic, density: EffectsDensity, schur_size: int) -> float:
 def symmetric(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int
 ) -> sparse.csr_array:
-    """From the entries of one triangle."""
+    """The symmetric matrix that has these entries in one triangle."""
     off = rows != columns
     places = np.append(rows, columns[off]), np.append(columns, rows[off])
     return sparse.csr_array((np.append(values, values[off]), places), shape=(size, size))
@@ -198,7 +199,7 @@ def _with_fixed_schur(
     fitted: Quadratic, prior: sparse.csr_array, weight: float, size: int
 ) -> Quadratic:
     """Eliminate the large batches from the last `size` latents once, at today's θ."""
-    fitted = recentred(fitted, prior.diagonal() > 0)
+    fitted = fitted.recentred(prior.diagonal() > 0)
     first = fitted.latents.size - size
     whole = symmetric(fitted.rows, fitted.columns, fitted.curvature, fitted.latents.size)
     links = whole[:first, first:]

@@ -1,17 +1,16 @@
 """Fits the quadratic that the change of variables takes the likelihood to be."""
 
-import logging
-
 import numpy as np
 
 from pymc_dmh.adaptation.effects.diagonalising import diagonalised
 from pymc_dmh.adaptation.effects.differences import from_differences
-from pymc_dmh.adaptation.effects.elimination import affordable, symmetric
+from pymc_dmh.adaptation.effects.elimination import affordable, symmetric, with_every_link
 from pymc_dmh.adaptation.effects.hessian import Expansion, from_design, without_rounding
-from pymc_dmh.kernel.effects.density import Effects, EffectsDensity, Predictor, Quadratic
+from pymc_dmh.base.log import log
+from pymc_dmh.kernel.effects.budget import Budget
+from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.effects.records import Effects, Predictor, Quadratic
 from pymc_dmh.kernel.walker import Walker
-
-_log = logging.getLogger("pymc.dmh")
 
 # The spread of the predictors is taken from this many positions.
 _MAX_ROWS = 16
@@ -20,7 +19,7 @@ _MAX_ROWS = 16
 def fit_quadratic(
     walker: Walker, density: EffectsDensity, positions: np.ndarray, model_work: float
 ) -> Quadratic:
-    """Around rows of positions with u. Where that fails, it is the density's own."""
+    """The quadratic around rows of positions with u or, where that fails, the density's own."""
     effects, size = density.effects, density.size
     middle, precisions = positions.mean(axis=0), np.empty(effects.precision_count)
     probe = Walker(effects.graphs.model, walker.rng, size, size + 1)
@@ -29,13 +28,17 @@ def fit_quadratic(
     # Unlike the chain's own points, their mean may be outside the support.
     if (here := probe.evaluate(middle)).is_finite:
         effects.graphs.precisions(middle, precisions)
-        prior = symmetric(effects.rows, effects.columns, precisions[effects.sources], size)
+        prior = symmetric(
+            effects.prior.rows, effects.prior.columns, precisions[effects.prior.sources], size
+        )
         offsets = positions[:: -(-len(positions) // _MAX_ROWS)] - middle
-        expansion = _from_design(effects, middle, offsets, probe)
+        expansion = _from_design(effects, middle, offsets, probe, Budget(model_work))
         expansion = expansion or from_differences(probe, here, density, prior, precisions)
     walker.calls += probe.calls
     if expansion is None or not np.isfinite(sum(part.sum() for part in expansion)):
-        return density.fit.quadratic
+        return density.quadratic
+    if effects.processes:
+        return with_every_link(without_rounding(expansion), middle, precisions[0], density)
     variances = np.maximum(
         1 / prior.diagonal(), np.einsum("ij,ij->j", positions, positions) / len(positions)
     )
@@ -45,14 +48,16 @@ def fit_quadratic(
 
 
 def _from_design(
-    effects: Effects, position: np.ndarray, offsets: np.ndarray, probe: Walker
+    effects: Effects, position: np.ndarray, offsets: np.ndarray, probe: Walker, budget: Budget
 ) -> Expansion | None:
     try:
-        predictors = [_counted(one, probe) for one in effects.predictors(position) or ()]
-        return from_design(predictors, effects.batches, offsets, effects.rounding)
+        if (found := effects.linearised(position, budget)) is None:
+            return None
+        found = found._replace(predictors=[_counted(one, probe) for one in found.predictors])
+        return from_design(found, effects.batches, offsets, effects.rounding, budget)
     except Exception:
-        # NumPy runs this part of the graph, where a failed check of a parameter is an error.
-        _log.debug("The design could not be read, so differences are taken.", exc_info=True)
+        # It may be over the budget, or one of the model's own checks may fail.
+        log.debug("The design could not be read, so differences are taken.", exc_info=True)
         return None
 
 

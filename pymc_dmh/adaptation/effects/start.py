@@ -4,10 +4,10 @@ import numpy as np
 
 from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
 from pymc_dmh.adaptation.start.climb import climb, local_variance
-from pymc_dmh.kernel.effects.density import EffectsDensity, Fit
-from pymc_dmh.kernel.effects.warp import NO_WARPS
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.walker import Walker
+from pymc_dmh.kernel.warps.density import Fit, WarpedDensity
+from pymc_dmh.kernel.warps.evaluation import NO_WARPS
 
 _MAX_ROUNDS = 20
 # A climb that needs more is better off with a new quadratic.
@@ -17,19 +17,25 @@ _SLACK = 2.0
 
 
 def approach_mode(
-    walker: Walker, density: EffectsDensity, model_work: float, stays_near: bool = False
+    walker: Walker,
+    density: WarpedDensity,
+    model_work: float,
+    stays_near: bool = False,
+    rounds: int = _MAX_ROUNDS,
 ) -> None:
-    """First with the scales fixed: a quadratic fitted far from the data would mislead them."""
+    """Climb and refit in turn, first with the scales fixed, which a far quadratic would mislead."""
+    if (effects := density.effects) is None:
+        return
     latent = np.zeros(walker.size)
-    for batch in density.effects.batches:
+    for batch in effects.effects.batches:
         latent[batch.places] = 1.0
     gain = np.inf
     for free in (latent, np.ones(walker.size)):
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(rounds):
             # The quadratic is still good if the last climb hardly moved.
             if gain > _SLACK:
-                position = density.reported(walker.point).position
-                quadratic = fit_quadratic(walker, density, position[None], model_work)
+                position = effects.reported(walker.point).position
+                quadratic = fit_quadratic(walker, effects, position[None], model_work)
                 density.adopt(Fit(quadratic, NO_WARPS), walker)
             before = walker.logp
             variance = local_variance(walker, free) if stays_near else 1.0

@@ -24,6 +24,8 @@ _BLACK_BOX_STARTS = 6
 _PRIOR_STARTS = 12
 # A climb that is to tell modes apart goes nearly to the top.
 _SLACK = 2.0
+# With effects, it has this many iterations in the known coordinates, and then this many refits.
+_ITERATIONS, _ROUNDS = 40, 4
 # e^-8 of the mass is negligible. The estimate of a log mass also errs, by more with each parameter.
 _MARGIN = 8.0
 _MARGIN_PER_PARAMETER = 0.25
@@ -35,14 +37,12 @@ class _Bookmark:
     """Where a walker is, with the coordinates that this is written in."""
 
     def __init__(self, walker: Walker, problem: Problem) -> None:
-        self._walker, self._point, self._effects = walker, walker.point, problem.effects
-        if self._effects is not None:
-            self._fit = self._effects.fit
+        self._walker, self._point, self._density = walker, walker.point, problem.density
+        self.fit = problem.density.fit
 
     def return_to(self) -> None:
         self._walker.place(self._point)
-        if self._effects is not None:
-            self._effects.fit = self._fit
+        self._density.fit = self.fit
 
 
 def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
@@ -66,7 +66,7 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
         if not (draw and move_to(walker, draw(int(walker.rng.integers(2**30))))):
             # The second start is all but the given one, and the others are as PyMC's for NUTS.
             jitter(walker, 0.1 if tried == 1 else 1.0, avoids_walls=problem.effects is not None)
-        rise = _climb(walker, problem, best, _SLACK if is_multimodal else None)
+        rise = _climb(walker, problem, best, reached, is_multimodal)
         tried, disagrees = tried + 1, False
         if rise < -_HOPELESS * (1 + size / 10):
             disagrees = is_black_box
@@ -85,14 +85,26 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
     return best
 
 
-def _climb(walker: Walker, problem: Problem, known: SearchResult, slack: float | None) -> float:
-    """It costs far less than a search. Returns the height reached, over the known mode's."""
-    if problem.effects is None:
-        climb(walker, known.metric, slack)
-    else:
-        approach_mode(walker, problem.effects, problem.posterior.work)
+def _climb(
+    walker: Walker, problem: Problem, known: SearchResult, reached: _Bookmark, is_multimodal: bool
+) -> float:
+    """Climb, which costs far less than a search, and return the height over the known mode."""
     # A mode is d/2 above its typical points, give or take √(d/2).
-    return walker.logp - (known.points.logp[-1] + walker.size / 2 + 2 * math.sqrt(walker.size / 2))
+    spread = math.sqrt(walker.size / 2)
+    top = known.points.logp[-1] + walker.size / 2 + 2 * spread
+    if problem.effects is None:
+        climb(walker, known.metric, _SLACK if is_multimodal else None)
+        return walker.logp - top
+    # The known mode's change of variables spares new fits, if it leads anywhere.
+    start = _Bookmark(walker, problem)
+    problem.density.adopt(reached.fit, walker)
+    climb(walker, known.metric, _SLACK, _ITERATIONS)
+    if walker.logp < top - _MARGIN - 5 * spread:
+        start.return_to()
+        # Many starts are to come in a multimodal posterior, so each gets few fits.
+        rounds = 1 if is_multimodal else _ROUNDS
+        approach_mode(walker, problem.density, problem.posterior.work, rounds=rounds)
+    return walker.logp - top
 
 
 def _is_in(known: SearchResult, walker: Walker) -> bool:

@@ -47,8 +47,7 @@ def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Search
     if box is not None and box.uses_surrogate:
         box.uses_surrogate = False
         walker.place(walker.evaluate(walker.x))
-    if problem.effects is not None:
-        approach_mode(walker, problem.effects, problem.posterior.work, stays_near)
+    approach_mode(walker, problem.density, problem.posterior.work, stays_near)
     variance = local_variance(walker, np.ones(size)) if stays_near else 1.0
     variance *= min(climb(walker, diagonal_metric(np.full(size, variance))), 1.0)
     metric = diagonal_metric(np.full(size, variance))

@@ -10,21 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.base.jit import jit, jitable, vectorised
+from pymc_dmh.base.jit import callee, jitable, reordering
+from pymc_dmh.kernel.records import Indices
 
 
 class Pattern(NamedTuple):
-    """Unsigned, which spares Numba a test for negative indices."""
+    """Where a factor has entries. Indices are unsigned, which spares Numba a test of their sign."""
 
-    # Of each value.
-    rows: np.ndarray
-    columns: np.ndarray
+    # The row and the column of each value.
+    rows: Indices
+    columns: Indices
     # Once a level is known, values[a] · values[b] comes off values[target] for each of its triples.
-    updates: np.ndarray
+    updates: Indices
     # Triples of where each level starts among the columns, the values and the updates.
-    levels: np.ndarray
+    levels: Indices
     # Where each of the last columns starts, if they are full, and the end. They have no triples.
-    dense: np.ndarray
+    dense: Indices
 
 
 _ONE, _TWO, _THREE, _FOUR, _FIVE = np.arange(1, 6, dtype=np.uint64)
@@ -37,11 +38,11 @@ def _level_count(pattern: Pattern) -> int:
 
 @jitable
 def _start_of(level: int) -> np.uint64:
-    """In `levels`, whose next three entries are where the level ends."""
+    """Where a level's triple is in `levels`. The next triple says where the level ends."""
     return np.uint64(3 * level)
 
 
-@vectorised
+@reordering
 def _update_dense(pattern: Pattern, count: int, values: np.ndarray) -> None:
     """Take the products of a full column off the `count` that follow it."""
     starts, diagonal = pattern.dense[-count - 2 :], values[pattern.levels[-3] - count :]
@@ -53,7 +54,7 @@ def _update_dense(pattern: Pattern, count: int, values: np.ndarray) -> None:
             later[i] -= entry * below[i]
 
 
-@vectorised
+@reordering
 def _pull_back_dense(pattern: Pattern, count: int, values: np.ndarray, slopes: np.ndarray) -> None:
     starts, of_diagonal = pattern.dense[-count - 2 :], slopes[pattern.levels[-3] - count :]
     column, of_column = values[starts[0] : starts[1]], slopes[starts[0] : starts[1]]
@@ -66,10 +67,15 @@ def _pull_back_dense(pattern: Pattern, count: int, values: np.ndarray, slopes: n
         of_column[k] -= total
 
 
-@jit
+@callee
 def factor(pattern: Pattern, values: np.ndarray) -> float:
     """Turn Q into L, with 1/Lⱼⱼ on the diagonal. Returns −log|L|, not finite unless Q > 0."""
-    _, columns, updates, levels, dense = pattern
+    columns, updates, levels, dense = (
+        pattern.columns,
+        pattern.updates,
+        pattern.levels,
+        pattern.dense,
+    )
     for level in range(_level_count(pattern)):
         at = _start_of(level)
         for j in range(levels[at], levels[at + _THREE]):
@@ -90,10 +96,10 @@ def factor(pattern: Pattern, values: np.ndarray) -> float:
     return total + math.log(product)
 
 
-@jit
+@callee
 def solve(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
     """v ← L⁻¹v."""
-    rows, columns, _, levels, _ = pattern
+    rows, columns, levels = pattern.rows, pattern.columns, pattern.levels
     for level in range(_level_count(pattern)):
         at = _start_of(level)
         for j in range(levels[at], levels[at + _THREE]):
@@ -102,10 +108,10 @@ def solve(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
             v[rows[a]] -= values[a] * v[columns[a]]
 
 
-@jit
+@callee
 def solve_transposed(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
     """v ← L⁻ᵀv."""
-    rows, columns, _, levels, _ = pattern
+    rows, columns, levels = pattern.rows, pattern.columns, pattern.levels
     for level in range(_level_count(pattern) - 1, -1, -1):
         at = _start_of(level)
         for a in range(levels[at + _ONE], levels[at + _FOUR]):
@@ -114,10 +120,10 @@ def solve_transposed(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> Non
             v[j] *= values[j]
 
 
-@jit
+@callee
 def multiply_transposed(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> None:
     """v ← Lᵀv."""
-    rows, columns, _, levels, _ = pattern
+    rows, columns, levels = pattern.rows, pattern.columns, pattern.levels
     for level in range(_level_count(pattern)):
         at = _start_of(level)
         for j in range(levels[at], levels[at + _THREE]):
@@ -126,10 +132,15 @@ def multiply_transposed(pattern: Pattern, values: np.ndarray, v: np.ndarray) -> 
             v[columns[a]] += values[a] * v[rows[a]]
 
 
-@jit
+@callee
 def pull_back(pattern: Pattern, values: np.ndarray, slopes: np.ndarray) -> None:
     """Turn the slopes of some f in L into those of f − log|L| in Q, by undoing `factor`."""
-    _, columns, updates, levels, dense = pattern
+    columns, updates, levels, dense = (
+        pattern.columns,
+        pattern.updates,
+        pattern.levels,
+        pattern.dense,
+    )
     for level in range(_level_count(pattern) - 1, -1, -1):
         at = _start_of(level)
         later = np.int64(levels[-3]) - np.int64(levels[at + _THREE])

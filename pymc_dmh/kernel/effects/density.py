@@ -2,199 +2,139 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer, table_of
-from pymc_dmh.kernel.effects import evaluation
-from pymc_dmh.kernel.effects.change import Change, Work
-from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs
+from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer
+from pymc_dmh.kernel.effects import change, evaluation
+from pymc_dmh.kernel.effects.change import Change, Parts, Work
+from pymc_dmh.kernel.effects.cholesky import Pattern
+from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs, Stages
 from pymc_dmh.kernel.effects.pattern import distinct, pattern_of, places_in, work_of
-from pymc_dmh.kernel.effects.rotation import NO_ROTATION, Rotation
-from pymc_dmh.kernel.effects.warp import NO_WARPS, Warps
-from pymc_dmh.kernel.walker import Point, Walker, preload
+from pymc_dmh.kernel.effects.records import Effects, Quadratic, Reported
+from pymc_dmh.kernel.effects.rotation import Rotation
+from pymc_dmh.kernel.records import table_of_record
+from pymc_dmh.kernel.walker import Point, preload
 
 _OTHER_EFFECTS = "The chain's change of variables is for a model with other effects."
-
-
-class Batch(NamedTuple):
-    """Latent values of one kind, such as a factor's intercepts: Gelman's batch of coefficients.
-
-    They are likely to be independent given the rest.
-    """
-
-    places: np.ndarray
-    # "centred" or "non-centred" as the user wrote the effects, "fixed" for what is in no block,
-    # "series" for levels along time, which P links, and "first" for the values that those start at.
-    form: str
-
-
-class Predictor(NamedTuple):
-    """Part of logp, as a function of η = Au + c."""
-
-    # η at a position, with a row for each observation and a column for each of its predictors.
-    values: np.ndarray
-    # A, with a row for each entry of η and a column for each place in the flat vector.
-    design: sparse.csr_array
-    # The slopes of logp in η, at any η.
-    slopes: Callable[[np.ndarray], np.ndarray]
-    # If not, the slopes of one row may depend on the other rows.
-    is_known_by_row: bool
-    # Then the likelihood's weight s does not act on it.
-    is_prior: bool = False
-
-
-class Effects(NamedTuple):
-    """What the model's graph says of its effects."""
-
-    graphs: Graphs
-    # Turns a position as PyMC knows it into one with u.
-    deviations: Callable[[np.ndarray], np.ndarray]
-    # At a position with u: all of logp that depends on u but for P, or None if that is not known.
-    predictors: Callable[[np.ndarray], list[Predictor] | None]
-    batches: list[Batch]
-    precision_count: int
-    # The entries in one triangle of P: their places in the flat vector, and their precisions.
-    rows: np.ndarray
-    columns: np.ndarray
-    sources: np.ndarray
-    # The places and the sources of the prior's linear term r.
-    linear: np.ndarray
-    # The relative precision of the model's arithmetic.
-    rounding: float
-    # Whether they were found by the rules of release 0.2.0, for a chain that it stored.
-    as_in_0_2: bool
-
-
-class Quadratic(NamedTuple):
-    """The learned stand-in for the likelihood."""
-
-    # Places in the flat vector, in the order of elimination. The rest is indexed as these are.
-    latents: np.ndarray
-    centre: np.ndarray
-    slope: np.ndarray
-    # The lower triangle of H.
-    rows: np.ndarray
-    columns: np.ndarray
-    curvature: np.ndarray
-    # For this many of the last latents, `curvature` is the Schur complement at a typical θ.
-    schur_size: int = 0
-    # The diagonal curvature and the slope of priors that P lacks, which s does not weigh. Two rows,
-    # or none if there are no such priors.
-    unweighted: np.ndarray = np.empty((0, 0))
-    # All of the above is in the basis that this gives.
-    rotation: Rotation = NO_ROTATION
-
-
-def recentred(quadratic: Quadratic, chosen: np.ndarray) -> Quadratic:
-    """The same quadratic, expanded around 0 in the `chosen` latents."""
-    _, centre, slope, rows, columns, curvature, _, unweighted, _ = quadratic
-    shift, mirrored = np.where(chosen, centre, 0.0), curvature * (rows != columns)
-    slope = slope + np.bincount(rows, curvature * shift[columns], slope.size)
-    slope = slope + np.bincount(columns, mirrored * shift[rows], slope.size)
-    if unweighted.size:
-        unweighted = np.array([unweighted[0], unweighted[1] + unweighted[0] * shift])
-    return quadratic._replace(centre=centre - shift, slope=slope, unweighted=unweighted)
-
-
-class Fit(NamedTuple):
-    quadratic: Quadratic
-    warps: Warps
-
-
-class Reported(NamedTuple):
-    """The extras of a point."""
-
-    position: np.ndarray
-    gradient: np.ndarray
-    x: np.ndarray
-    logp: np.ndarray
+# Powers that differ by less are taken to be one.
+_ALIKE = 0.02
 
 
 def prior_entries(effects: Effects, latents: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """The rows and columns of P's lower triangle, in the order of `latents`."""
     order = np.full(size, -1)
     order[latents] = np.arange(latents.size)
-    first, second = order[effects.rows], order[effects.columns]
+    first, second = order[effects.prior.rows], order[effects.prior.columns]
     return np.maximum(first, second), np.minimum(first, second)
 
 
+def _indices(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.uint32)
+
+
+def _floats(values: np.ndarray) -> np.ndarray:
+    return np.array(values, dtype=np.float64)
+
+
 class EffectsDensity:
+    """logp and its gradient in y, under the chain's `quadratic`. `Reported` has the extras."""
+
     def __init__(self, effects: Effects, size: int) -> None:
         self.effects, self.size, self.extras = effects, size, 3 * size + 2
         # Until something is learned, the effects are all but non-centred.
-        latents = distinct(effects.rows)
-        zeros, diagonal = np.zeros(latents.size), np.arange(latents.size)
-        self.fit = Fit(Quadratic(latents, zeros, zeros, diagonal, diagonal, zeros), NO_WARPS)
+        zeros, diagonal = np.zeros(effects.order.size), np.arange(effects.order.size)
+        self.quadratic = Quadratic(
+            effects.order,
+            centre=zeros,
+            slope=zeros,
+            rows=diagonal,
+            columns=diagonal,
+            curvature=zeros,
+        )
+        # A row for each block with its name and its form, as a chain's state has them.
+        self.labels = np.array(list(effects.blocks), dtype=str)
         # The places of θ: all that is in no batch.
         self.scales = np.delete(
             np.arange(size), np.concatenate([s.places for s in effects.batches])
         )
-        self._built_for: Fit | None = None
+        self._built_for: Quadratic | None = None
         self._table_for: list[object] = []
 
     @property
     def _evaluator(self) -> Evaluator:
-        if self._built_for is not self.fit:
-            change = self._change()
-            entries, latents = change.curvature.size, change.latents.size
-            work = Work(*np.zeros((2, entries)), *np.zeros((4, latents)))
-            room = np.zeros(self.size + self.effects.precision_count), np.zeros(self.size)
-            self._built = Evaluator(
-                self.effects.graphs, change, work, self._warps(), self._rotation(), *room
+        if self._built_for is not self.quadratic:
+            own = self._change()
+            lengths = dict.fromkeys(Work._fields, own.latents.size)
+            lengths |= dict.fromkeys(("factor", "factor_slopes"), own.curvature.size)
+            work = Work(**{name: np.zeros(length) for name, length in lengths.items()})
+            parts = Parts(own, work, self._rotation())
+            table = table_of_record(parts)
+            stages = Stages(*((address_of(getattr(change, k)), table) for k in Stages._fields))
+            argument, result = (
+                np.zeros(self.size + self.effects.precision_count),
+                np.zeros(self.size),
             )
-            self._built_for = self.fit
+            self._built = Evaluator(self.effects.graphs, stages, argument, result)
+            self._parts = parts
+            self._built_for = self.quadratic
         return self._built
 
-    def _warps(self) -> Warps:
-        places, *rest = self.fit.warps
-        if not np.isin(places, self.scales).all() or any(v.shape != places.shape for v in rest):
-            raise ValueError(_OTHER_EFFECTS)
-        return Warps(places.astype(np.uint32), *(np.array(v, dtype=np.float64) for v in rest))
-
     def _rotation(self) -> Rotation:
-        places, basis = self.fit.quadratic.rotation
-        if not np.isin(places, self.effects.rows).all() or basis.shape != (places.size**2,):
+        places, basis = self.quadratic.rotation
+        is_block = (
+            np.isin(places, self.effects.order).all() and distinct(places).size == places.size
+        )
+        if not is_block or basis.shape != (places.size**2,):
             raise ValueError(_OTHER_EFFECTS)
-        return Rotation(places.astype(np.uint32), np.array(basis, dtype=np.float64))
+        return Rotation(_indices(places), _floats(basis))
 
-    def _change(self) -> Change:
-        """With every index checked, since the quadratic may come from a file."""
-        latents, centre, slope, rows, columns, curvature, schur_size, unweighted, _ = (
-            self.fit.quadratic
-        )
-        count = latents.size
-        valid = (
-            latents.shape == centre.shape == slope.shape == distinct(latents).shape
-            and unweighted.shape in ((0, 0), (2, count))
-            and rows.shape == columns.shape == curvature.shape
-            and np.all((columns >= 0) & (columns <= rows) & (rows < count))
+    def _is_valid(self, quadratic: Quadratic) -> bool:
+        """Whether every index is in range, since the quadratic may come from a file."""
+        latents, rows, columns = quadratic.latents, quadratic.rows, quadratic.columns
+        return bool(
+            latents.shape == quadratic.centre.shape == quadratic.slope.shape
+            and latents.shape == distinct(latents).shape
+            and quadratic.unweighted.shape in ((0, 0), (2, latents.size))
+            and rows.shape == columns.shape == quadratic.curvature.shape
+            and np.all((columns >= 0) & (columns <= rows) & (rows < latents.size))
             and np.all((latents >= 0) & (latents < self.size) & ~np.isin(latents, self.scales))
+            and np.isin(self.effects.order, latents).all()
         )
-        prior = prior_entries(self.effects, latents, self.size) if valid else None
-        if prior is None or prior[1].min() < 0:
+
+    def _checked(self) -> Quadratic:
+        """The quadratic, with the u₀ of its effects at 0."""
+        if not self._is_valid(fitted := self.quadratic):
             raise ValueError(_OTHER_EFFECTS)
         # A Schur complement is no part of H, so its latents keep their u₀.
-        is_group_effect = np.isin(latents, self.effects.rows) & (
-            np.arange(count) < count - schur_size
+        is_outside = np.arange(fitted.latents.size) < fitted.latents.size - fitted.schur_size
+        return fitted.recentred(np.isin(fitted.latents, self.effects.order) & is_outside)
+
+    def _change(self) -> Change:
+        fitted, prior = self._checked(), self.effects.prior
+        latents, count = fitted.latents, fitted.latents.size
+        rows, columns = prior_entries(self.effects, latents, self.size)
+        entries = np.append(fitted.rows, rows), np.append(fitted.columns, columns)
+        pattern = pattern_of(count, *entries, fitted.schur_size)
+        places = places_in(pattern, fitted.rows, fitted.columns)
+        ranks = np.zeros(self.size, dtype=np.int64)
+        ranks[latents] = np.arange(count)
+        unweighted = fitted.unweighted if fitted.unweighted.size else np.zeros((2, count))
+        return Change(
+            pattern=pattern,
+            latents=_indices(latents),
+            curvature=_floats(np.bincount(places, fitted.curvature, pattern.rows.size)),
+            slope=_floats(fitted.slope),
+            centre=_floats(fitted.centre),
+            prior_curvature=_floats(unweighted[0]),
+            prior_slope=_floats(unweighted[1]),
+            sources=_indices(prior.sources),
+            places=_indices(places_in(pattern, rows, columns)),
+            rows=_indices(rows),
+            columns=_indices(columns),
+            linear_rows=_indices(ranks[prior.linear_rows]),
+            linear_sources=_indices(prior.linear_sources),
         )
-        _, centre, slope, *_, unweighted, _ = recentred(self.fit.quadratic, is_group_effect)
-        pattern = pattern_of(
-            count, np.append(rows, prior[0]), np.append(columns, prior[1]), schur_size
-        )
-        values = np.bincount(places_in(pattern, rows, columns), curvature, pattern.rows.size)
-        order = np.zeros(self.size, dtype=np.int64)
-        order[latents] = np.arange(count)
-        linear = order[self.effects.linear[0]], self.effects.linear[1]
-        indices = (latents, self.effects.sources, places_in(pattern, *prior), *prior, *linear)
-        unsigned = [part.astype(np.uint32) for part in indices]
-        floats = [np.array(part, dtype=np.float64) for part in (values, slope, centre)]
-        floats += list(
-            np.array(unweighted, np.float64, order="C") if unweighted.size else np.zeros((2, count))
-        )
-        return Change(pattern, unsigned[0], *floats, *unsigned[1:])
 
     @property
     def pointer(self) -> Pointer | None:
@@ -202,26 +142,33 @@ class EffectsDensity:
         if any(part is None for part in parts):
             return None
         if list(map(id, parts)) != list(map(id, self._table_for)):
-            pointers = Graphs(*parts[1:])
-            arrays = evaluation.arrays_of(self._evaluator._replace(graphs=pointers))
-            table = table_of([address for address, _ in pointers], arrays)
+            table = table_of_record(self._evaluator._replace(graphs=Graphs(*parts[1:])))
             self._pointer = address_of(evaluation.compiled_evaluate), table
             self._table_for = parts
         return self._pointer
 
     @property
+    def pattern(self) -> Pattern:
+        """Where the Cholesky factor has entries."""
+        _ = self._evaluator
+        return self._parts.change.pattern
+
+    @property
     def work(self) -> float:
-        return work_of(self._evaluator.change.pattern) + self.fit.quadratic.rotation.basis.size / 2
+        return work_of(self.pattern) + self.quadratic.rotation.basis.size / 2
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
         if (x.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
             raise ValueError(f"Expected {self.size} numbers, and room for all that is reported.")
+        return self._evaluate(x, out)
+
+    def _evaluate(self, x: np.ndarray, out: np.ndarray) -> float:
         if (pointer := self.pointer) is not None:
             return call_pointer(*pointer, np.ascontiguousarray(x), out)
         return evaluation.evaluate(self._evaluator, x, out)
 
     def load_code(self) -> None:
-        """What tuning calls from Python, from Numba's cache."""
+        """Load what tuning calls from Python from Numba's cache."""
         preload(self)
         if self.pointer is not None:
             address_of(evaluation.compiled_express)
@@ -233,16 +180,17 @@ class EffectsDensity:
 
     def as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
         """The positions and logps as PyMC knows them."""
-        return self.reported(points)[2:]
+        reported = self.reported(points)
+        return reported.x, reported.logp
 
     def coordinates_of(self, x: np.ndarray) -> np.ndarray:
-        """y, for a position as PyMC knows it."""
+        """The chain's coordinates y of a position as PyMC knows it."""
         y, out = np.empty(self.size), np.zeros(self.size + self.extras)
         out[self.size : 2 * self.size] = self.effects.deviations(x)
         return y if math.isfinite(self._expresser()(y, out)) else np.full(self.size, np.nan)
 
     def translated(self, points: Point) -> Point:
-        """Rows of points from under another fit, in today's coordinates. It costs no logp."""
+        """Express rows of points from under another quadratic in today's coordinates."""
         express, out = self._expresser(), np.empty(self.size + self.extras)
         xs, gradients = np.empty((2, *points.x.shape))
         new = Point(np.empty(len(xs)), xs, gradients, points.extras)
@@ -252,15 +200,23 @@ class EffectsDensity:
             new.gradient[row] = out[: self.size]
         return new
 
-    def adopt(self, fit: Fit, walker: Walker) -> None:
-        """Change coordinates with the walker in its place, unless the new ones fail there."""
-        old, self.fit = self.fit, fit
-        point = self.translated(Point(*(np.array([part]) for part in walker.point))).rows(0)
-        # Evaluated again, so that the walker's point is to the last bit what the density gives.
-        if point.is_finite and (point := walker.evaluate(point.x)).is_finite:
-            walker.place(point)
-        else:
-            self.fit = old
+    def scale_powers(self, position: np.ndarray) -> np.ndarray:
+        """For each of `scales`, the k by which some variances go as exp(kθ), or 0 if none does."""
+        here, there = np.empty((2, self.effects.precision_count))
+        self.effects.graphs.precisions(position, here)
+        powers = np.zeros(self.scales.size)
+        for k, place in enumerate(self.scales.tolist()):
+            self.effects.graphs.precisions(position + np.eye(1, self.size, place)[0], there)
+            changes = np.log(self._magnitudes(here) / self._magnitudes(there))
+            changes = changes[np.abs(changes) > _ALIKE]
+            if changes.size and np.abs(changes - np.round(changes[0])).max() < _ALIKE:
+                powers[k] = np.round(changes[0])
+        return powers
+
+    def _magnitudes(self, precisions: np.ndarray) -> np.ndarray:
+        """s, and the terms on the diagonal of P."""
+        prior = self.effects.prior
+        return precisions[np.append(0, prior.sources[prior.rows == prior.columns])]
 
     def _expresser(self) -> Callable[[np.ndarray, np.ndarray], float]:
         if (pointer := self.pointer) is not None:

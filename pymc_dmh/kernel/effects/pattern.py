@@ -3,6 +3,9 @@
 import functools
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
 
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.effects.cholesky import Pattern
@@ -11,20 +14,33 @@ from pymc_dmh.kernel.effects.cholesky import Pattern
 MAX_UPDATES = 2**23
 # From this many full columns on, loops over them are faster than a list of their products.
 _LEAST_DENSE = 24
+_NARROW_BAND = 12
 
 
 class TooDense(Exception):
-    pass
+    """The factor would have too many entries."""
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """Sorted. `np.unique` hashes integers, which takes ten times as long."""
+    """The distinct values in order. `np.unique` hashes, in ten times the time."""
     ordered = np.sort(values)
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
+def least_fill(graph: sparse.csr_array) -> np.ndarray:
+    """An order of elimination for a narrow band or else, as on a map, by minimum degree."""
+    order, (rows, columns) = reverse_cuthill_mckee(graph, symmetric_mode=True), graph.nonzero()
+    ranks = np.argsort(order)
+    if np.abs(ranks[rows] - ranks[columns]).max(initial=0) <= _NARROW_BAND:
+        return order
+    dominant = (graph != 0) + sparse.diags_array(np.diff(graph.indptr) + 1.0)
+    # SciPy gives its ordering only with a factor. An incomplete one costs next to nothing.
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return np.argsort(spilu(dominant.tocsc(), 1.0, 1.0, **options).perm_c)
+
+
 def pattern_of(size: int, rows: np.ndarray, columns: np.ndarray, schur_size: int = 0) -> Pattern:
-    """For a lower triangle with these entries and a diagonal.
+    """The pattern of the factor of a lower triangle with these entries and a diagonal.
 
     The last `schur_size` columns are a Schur complement, and get no updates from the rest.
     """
@@ -57,11 +73,11 @@ def _pattern(size: int, entries: bytes, schur_size: int) -> Pattern:
 def _filled(size: int, entries: np.ndarray) -> tuple[np.ndarray, ...]:
     """The rows and columns of the factor's values, each column's length, and the levels' starts."""
     rows, columns = np.divmod(entries, size)
-    lengths, parents = np.zeros(size, dtype=np.int64), np.empty(size, dtype=np.int64)
-    if (count := _walk_tree(rows, columns, parents, lengths, lengths[:0])) > MAX_UPDATES:
+    lengths, parents, room = np.zeros((3, size), dtype=np.int64)
+    if (count := _walk_tree(rows, columns, parents, room, lengths, lengths[:0])) > MAX_UPDATES:
         raise TooDense
     below, every = np.empty(count, dtype=np.int64), np.arange(size)
-    _walk_tree(rows, columns, parents, np.cumsum(lengths) - lengths, below)
+    _walk_tree(rows, columns, parents, room, np.cumsum(lengths) - lengths, below)
     firsts = np.empty(size + 1, dtype=np.int64)
     firsts = firsts[: _find_levels(parents, firsts)]
     return np.append(every, below), np.append(every, np.repeat(every, lengths)), lengths, firsts
@@ -69,15 +85,20 @@ def _filled(size: int, entries: np.ndarray) -> tuple[np.ndarray, ...]:
 
 @jit
 def _walk_tree(
-    rows: np.ndarray, columns: np.ndarray, parents: np.ndarray, ends: np.ndarray, out: np.ndarray
+    rows: np.ndarray,
+    columns: np.ndarray,
+    parents: np.ndarray,
+    last_row: np.ndarray,
+    ends: np.ndarray,
+    out: np.ndarray,
 ) -> int:
     """A row of the factor has an entry in each column on the elimination tree's paths from its own.
 
     Each goes at its column's end in `out`, if that has room. Returns their count.
     """
     size, count = parents.size, 0
-    parents.fill(size)
-    last_row = np.full(size, -1)
+    for column in range(size):
+        parents[column], last_row[column] = size, -1
     for k in range(rows.size):
         row, column = rows[k], columns[k]
         while column < row and last_row[column] != row and count <= MAX_UPDATES:
@@ -118,5 +139,5 @@ def work_of(pattern: Pattern) -> float:
 
 
 def dense_work(size: int) -> float:
-    """`work_of` a full triangle."""
+    """Nanoseconds that a change of variables adds, for a full triangle of that size."""
     return 10.0 * size**2 + size**3 / 10

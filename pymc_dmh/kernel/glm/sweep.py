@@ -8,21 +8,23 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from scipy import sparse
 
-from pymc_dmh.base.jit import jit, jitable, keep_own_copies, vectorised
+from pymc_dmh.base.jit import jit, jitable, keep_own_copies, reordering
 from pymc_dmh.kernel.addresses import (
     VECTOR,
     address_of,
+    allocate,
     array_at,
-    as_pointer,
     call_address,
+    free,
     table_of,
+    vector_at,
 )
 from pymc_dmh.kernel.glm.family import Family
 from pymc_dmh.kernel.glm.rows import Rows
+from pymc_dmh.kernel.vectors import fill
 
 # A product of this many factors of at most 2 cannot overflow, which a family may rely on.
 BLOCK = 256
@@ -74,6 +76,8 @@ class Sweep:
             [*addresses, inputs, scalars, count, width, gathers, guarded], self._arrays
         )
         self.count, self._inputs = count, inputs
+        # Of the design, were it a sparse matrix.
+        self.entries = count * (len(rows.columns) + gathers)
         # Nanoseconds for a sweep, roughly.
         self.work = count * (3 + 0.5 * width + 2 * gathers)
         self.bytes_read = sum(array.nbytes for array in self._arrays)
@@ -97,10 +101,15 @@ class Sweep:
 
         def slopes(eta: np.ndarray) -> np.ndarray:
             found = np.array(eta, dtype=np.float64).reshape(count)
-            _row_slopes(x, self.table, found)
+            _row_slopes(x, self.table, found, np.zeros(x.size))
             return found[:, None]
 
         return (design @ np.append(x, 1.0))[:, None], design[:, :-1], slopes
+
+
+def load_linearising() -> None:
+    """Load what `Sweep.linearised` calls from Numba's cache."""
+    _row_slopes(np.empty(0), np.zeros(_CONSTANTS + 2, dtype=np.int64), np.empty(0), np.empty(0))
 
 
 def _is_constant(column: np.ndarray) -> bool:
@@ -112,8 +121,8 @@ def _one_block_if_constant(numbers: np.ndarray) -> np.ndarray:
 
 
 @jitable
-def _block_of(numbers: np.ndarray, block: int) -> np.ndarray:
-    return numbers if numbers.size <= BLOCK else numbers[block * BLOCK :]
+def _start_of(numbers: np.ndarray, block: int) -> int:
+    return 0 if numbers.size <= BLOCK else block * BLOCK
 
 
 def _in_blocks(columns: list[np.ndarray], count: int, dtype: Any) -> np.ndarray:
@@ -129,7 +138,7 @@ def _in_blocks(columns: list[np.ndarray], count: int, dtype: Any) -> np.ndarray:
     return blocks
 
 
-@vectorised
+@reordering
 def _multiply(
     done: np.ndarray,
     slopes: np.ndarray,
@@ -172,7 +181,7 @@ def _multiply(
     return total
 
 
-@jit
+@jitable
 def _clip(eta: np.ndarray, is_free: np.ndarray) -> bool:
     """Apply the `GUARD` to logits. If it holds any, say so, and mark those that it does not."""
     inside = True
@@ -191,24 +200,26 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
         raise ValueError("A likelihood's coefficients changed in number without a change of data.")
     count, width, gathers = table[_COUNT], table[_WIDTH], table[_GATHERS]
     blocks = (count + BLOCK - 1) // BLOCK
-    dense = numba.carray(as_pointer(table[_DENSE]), (blocks, width, BLOCK), np.float64)
+    dense = array_at(table[_DENSE], (blocks, width, BLOCK), np.float64)
     repeated, positions = (
-        array_at(table, _REPEATED, np.float64),
-        array_at(table, _POSITIONS, np.int64),
+        vector_at(table, _REPEATED, np.float64),
+        vector_at(table, _POSITIONS, np.int64),
     )
-    indices = numba.carray(as_pointer(table[_INDICES]), (blocks, gathers, BLOCK), np.uint32)
-    weights = numba.carray(as_pointer(table[_WEIGHTS]), (blocks, gathers, BLOCK), np.float64)
-    first, second = array_at(table, _FIRST, np.float64), array_at(table, _SECOND, np.float64)
-    constants = array_at(table, _CONSTANTS, np.float64)
+    indices = array_at(table[_INDICES], (blocks, gathers, BLOCK), np.uint32)
+    weights = array_at(table[_WEIGHTS], (blocks, gathers, BLOCK), np.float64)
+    first, second = vector_at(table, _FIRST, np.float64), vector_at(table, _SECOND, np.float64)
+    constants = vector_at(table, _CONSTANTS, np.float64)
 
-    out.fill(0.0)
+    fill(0.0, out)
     scalars, scalar_slopes = x[: table[_SCALARS]], out[: table[_SCALARS]]
     for scalar in scalars:
         if not 0 < scalar < math.inf:
             return -math.inf
     total = call_address(table[_FAMILY_REST], (constants, scalars, scalar_slopes))
 
-    room = np.zeros(2 * (BLOCK + width))
+    memory = allocate(2 * (BLOCK + width))
+    room = array_at(memory, (2 * (BLOCK + width),), np.float64)
+    fill(0.0, room)
     eta, slopes = room[:BLOCK], room[BLOCK : 2 * BLOCK]
     beta, sums = room[2 * BLOCK : 2 * BLOCK + width], room[2 * BLOCK + width :]
     intercept = intercept_slope = 0.0
@@ -226,7 +237,7 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
             index, weight = indices[block, k], weights[block, k]
             for i in range(length):
                 eta[i] += weight[i] * x[index[i]]
-        numbers = _block_of(first, block), _block_of(second, block)
+        numbers = first[_start_of(first, block) :], second[_start_of(second, block) :]
         given = (eta[:length], numbers[0], numbers[1], scalars, scalar_slopes)
         # The last block's slopes are used up, which leaves room for the marks.
         is_clipped = table[_GUARDED] and _clip(eta[:length], slopes)
@@ -239,22 +250,23 @@ def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
             for i in range(length):
                 out[index[i]] += weight[i] * slopes[i]
     if blocks:
-        slopes[count - (blocks - 1) * BLOCK :].fill(0.0)
+        fill(0.0, slopes[count - (blocks - 1) * BLOCK :])
         intercept_slope += _multiply(
             dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, 0.0, eta
         )
     for k in range(positions.size):
         if positions[k] != OFFSET:
             out[positions[k]] += sums[k] if k < width else repeated[k - width] * intercept_slope
+    free(memory)
     return total
 
 
 @jit
-def _row_slopes(x: np.ndarray, table: np.ndarray, eta: np.ndarray) -> None:
+def _row_slopes(x: np.ndarray, table: np.ndarray, eta: np.ndarray, unused: np.ndarray) -> None:
     """Replace each row's η by the slope of logp in it."""
-    first, second = array_at(table, _FIRST, np.float64), array_at(table, _SECOND, np.float64)
-    scalars, unused = x[: table[_SCALARS]], np.zeros(table[_SCALARS])
+    first, second = vector_at(table, _FIRST, np.float64), vector_at(table, _SECOND, np.float64)
+    scalars = x[: table[_SCALARS]]
     for block in range((eta.size + BLOCK - 1) // BLOCK):
-        numbers = _block_of(first, block), _block_of(second, block)
+        numbers = first[_start_of(first, block) :], second[_start_of(second, block) :]
         own = eta[block * BLOCK : (block + 1) * BLOCK]
         call_address(table[_FAMILY_ROWS], (own, numbers[0], numbers[1], scalars, unused))

@@ -1,14 +1,18 @@
-"""A block of normal effects: its deviation u, and the prior precision of that."""
+"""A block of effects: its deviation u, and the prior precision of that."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
-from pymc_dmh.model.graphs import as_tensor
+from pymc_dmh.kernel.effects.records import Batch, BlockLabel, PriorTerms
+from pymc_dmh.model.graphs.ops import as_tensor
 
 # A correlated block has at most this many effects in a group. More is a Gaussian process.
 MAX_CORRELATED = 10
@@ -19,77 +23,77 @@ _LEAST_SHRINKAGE = 1e-270
 
 
 class Precision(NamedTuple):
-    """The log prior of u is −uᵀPu/2 + rᵀu, and a term that does not depend on u."""
+    """The log prior of u, which is −uᵀPu/2 + pᵀu and a term that does not depend on u."""
 
-    # A vector of `size` expressions, of which all entries of P and r are sums.
-    values: Any
+    # A vector of `size` expressions, of which all entries of P and p are sums.
+    values: TensorVariable
     size: int
-    # Rows of (row, column, value) for one triangle of P, and of (row, value) for r.
-    entries: np.ndarray
-    linear: np.ndarray = np.empty((2, 0), dtype=np.int64)
+    terms: PriorTerms
 
 
 def joined(parts: list[Precision], starts: list[int]) -> Precision:
     """The sum of precisions, whose places begin at `starts`."""
-    firsts = np.cumsum([0, *(part.size for part in parts)]).tolist()
-    shifts = [np.array([[start], [start], [n]]) for start, n in zip(starts, firsts, strict=False)]
-    return Precision(
-        pt.concatenate([pt.cast(part.values, "float64") for part in parts]),
-        firsts[-1],
-        np.hstack([part.entries + shift for part, shift in zip(parts, shifts, strict=True)]),
-        np.hstack([part.linear + shift[1:] for part, shift in zip(parts, shifts, strict=True)]),
-    )
+    shifted, size = [], 0
+    for part, start in zip(parts, starts, strict=True):
+        shifts = PriorTerms(start, start, size, start, size)  # type: ignore[arg-type]
+        shifted.append(list(map(np.add, part.terms, shifts)))
+        size += part.size
+    values = pt.concatenate([pt.cast(part.values, "float64") for part in parts])
+    return Precision(values, size, PriorTerms(*map(np.concatenate, zip(*shifted, strict=True))))
 
 
 @dataclass
 class Block:
-    name: str
-    value: Any
+    """A random variable of effects, its value variable, and the shape of that."""
+
+    rv: TensorVariable
+    value: Variable
     shape: tuple[int, ...]
+    # The numbers of the model's potentials that are part of its prior.
+    potentials: list[int] = field(default_factory=list, kw_only=True)
+
+    @property
+    def label(self) -> BlockLabel:
+        return BlockLabel(str(self.rv.name), self.form)
 
     @property
     def form(self) -> str:
         return "centred"
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         """The expressions that set the prior of u."""
         raise NotImplementedError
-
-    @property
-    def more_priors(self) -> list[Any]:
-        """The potentials that are part of its prior."""
-        return []
 
     @property
     def places(self) -> np.ndarray:
         return np.arange(math.prod(self.shape)).reshape(self.shape)
 
-    def deviation(self) -> Any:
-        """u, from the value."""
+    def deviation(self) -> TensorVariable:
+        """The expression of u in the value variable."""
         raise NotImplementedError
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         raise NotImplementedError
 
-    def log_jacobian(self, deviation: Any) -> Any:
-        """Of `value_from`."""
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
+        """The log determinant of the Jacobian of `value_from`."""
         return pt.constant(0.0)
 
-    def log_prior(self, deviation: Any) -> Any:
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         """The block's term of logp, if the model's own would lose a u far below the mean."""
         return None
 
-    def other_terms(self, deviation: Any) -> list[Any]:
+    def other_terms(self, deviation: TensorVariable) -> list[TensorVariable]:
         """Any parts of `log_prior` that `precision` does not stand for, and that it leaves out."""
         return []
 
     def precision(self) -> Precision:
         raise NotImplementedError
 
-    def batches(self) -> list[tuple[np.ndarray, str]]:
+    def batches(self) -> list[Batch]:
         """The places and the form of each kind of effect, such as the intercepts and the slopes."""
-        return [(places, self.form) for places in split_by_kind(self.shape)]
+        return [Batch(places, self.form) for places in split_by_kind(self.shape)]
 
 
 @dataclass
@@ -100,9 +104,9 @@ class Independent(Block):
     data. All three broadcast with the value.
     """
 
-    mean: Any
-    scale: Any
-    multiplier: Any = None
+    mean: TensorVariable
+    scale: TensorVariable
+    multiplier: TensorVariable | None = None
     # Whether a scale of exactly 0 can only be one that has underflowed.
     is_smooth: bool = False
 
@@ -111,33 +115,33 @@ class Independent(Block):
         return "centred" if self.multiplier is None else "non-centred"
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         return [part for part in (self.scale, self.multiplier) if part is not None]
 
     @property
-    def _unit(self) -> Any:
-        """value − `mean` where u is 1."""
+    def _unit(self) -> TensorVariable:
+        """The value less its mean, where u is 1."""
         if self.multiplier is not None:
-            return 1 / _safe(self.multiplier)
+            return 1 / safe_scale(self.multiplier)
         return pt.clip(self.scale.astype("float64") / _LEAST_SCALE, _LEAST_SHRINKAGE, 1.0)
 
     @property
-    def deviation_scale(self) -> Any:
-        return pt.atleast_Nd(math.prod(map(_safe, self.spread)), n=len(self.shape))
+    def deviation_scale(self) -> TensorVariable:
+        return pt.atleast_Nd(pt.mul(*map(safe_scale, self.spread)), n=len(self.shape))
 
-    def deviation(self) -> Any:
+    def deviation(self) -> TensorVariable:
         return self.deviation_of(as_tensor(self.value))
 
-    def deviation_of(self, value: Any) -> Any:
+    def deviation_of(self, value: TensorVariable) -> TensorVariable:
         return (value - self.mean) / self._unit
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         return self.mean + deviation * self._unit
 
-    def log_jacobian(self, deviation: Any) -> Any:
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
         return _summed_over(self.shape, pt.log(self._unit))
 
-    def log_prior(self, deviation: Any) -> Any:
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         if self.multiplier is not None:
             return None
         scale = self.deviation_scale
@@ -150,7 +154,7 @@ class Independent(Block):
     def precision(self) -> Precision:
         values, count, sources = distinct_entries(self.deviation_scale**-2, self.shape)
         places = self.places.ravel()
-        return Precision(values, count, np.array([places, places, sources.ravel()]))
+        return Precision(values, count, PriorTerms(places, places, sources.ravel()))
 
 
 @dataclass
@@ -161,33 +165,33 @@ class Correlated(Block):
     u is `factor` times each group of that.
     """
 
-    mean: Any
-    factor: Any
+    mean: TensorVariable
+    factor: TensorVariable
     # Places in the flattened value, with a row for each group.
     groups: np.ndarray
     # None if it is not centred.
-    covariance: Any = None
+    covariance: TensorVariable | None = None
 
     @property
     def form(self) -> str:
         return "non-centred" if self.covariance is None else "centred"
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         return [self.factor]
 
-    def deviation(self) -> Any:
+    def deviation(self) -> TensorVariable:
         return self._acted_on(as_tensor(self.value) - self.mean, _triangle)
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         return self.mean + self._acted_on(deviation, _inverse)
 
-    def log_jacobian(self, deviation: Any) -> Any:
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
         if self.covariance is not None:
             return pt.constant(0.0)
-        return -_summed_over(self.shape, pt.log(_safe(_diagonal(self.factor))))
+        return -_summed_over(self.shape, pt.log(safe_scale(_diagonal(self.factor))))
 
-    def log_prior(self, deviation: Any) -> Any:
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         if self.covariance is None:
             return None
         return pm.logp(pm.MvNormal.dist(np.zeros(self.shape[-1]), self.covariance), deviation)
@@ -197,13 +201,17 @@ class Correlated(Block):
         whitening = _inverse(self.factor, width)
         rows, columns = np.tril_indices(width)
         sources = np.broadcast_to(rows * width + columns, (len(self.groups), rows.size))
-        entries = np.array([self.groups[:, rows], self.groups[:, columns], sources]).reshape(3, -1)
-        return Precision(pt.dot(whitening.T, whitening).ravel(), width**2, entries)
+        terms = PriorTerms(
+            self.groups[:, rows].ravel(), self.groups[:, columns].ravel(), sources.ravel()
+        )
+        return Precision(pt.dot(whitening.T, whitening).ravel(), width**2, terms)
 
-    def batches(self) -> list[tuple[np.ndarray, str]]:
-        return [(places, self.form) for places in self.groups.T]
+    def batches(self) -> list[Batch]:
+        return [Batch(places, self.form) for places in self.groups.T]
 
-    def _acted_on(self, array: Any, matrix_of: Any) -> Any:
+    def _acted_on(
+        self, array: TensorVariable, matrix_of: Callable[[TensorVariable, int], TensorVariable]
+    ) -> TensorVariable:
         if self.covariance is not None:
             return array
         width = self.groups.shape[1]
@@ -220,7 +228,9 @@ def split_by_kind(shape: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(places.reshape(shape), int(np.argmax(shape)), -1).reshape(-1, max(shape))
 
 
-def distinct_entries(tensor: Any, shape: tuple[int, ...]) -> tuple[Any, int, np.ndarray]:
+def distinct_entries(
+    tensor: TensorVariable, shape: tuple[int, ...]
+) -> tuple[TensorVariable, int, np.ndarray]:
     """A tensor as a vector, the length of that, and its place behind each entry of `shape`."""
     tensor = pt.atleast_Nd(tensor, n=len(shape))
     lengths = zip(tensor.type.broadcastable, shape, strict=True)
@@ -229,26 +239,26 @@ def distinct_entries(tensor: Any, shape: tuple[int, ...]) -> tuple[Any, int, np.
     return tensor.reshape((count,)), count, np.broadcast_to(np.arange(count).reshape(own), shape)
 
 
-def _summed_over(shape: tuple[int, ...], tensor: Any) -> Any:
-    """The sum that it would have if it were repeated to fill `shape`."""
+def _summed_over(shape: tuple[int, ...], tensor: TensorVariable) -> TensorVariable:
+    """The sum of a tensor that is repeated to fill `shape`."""
     return tensor.sum() * (math.prod(shape) / tensor.size.astype("float64"))
 
 
-def _safe(scale: Any) -> Any:
+def safe_scale(scale: TensorVariable) -> TensorVariable:
     return pt.maximum(pt.abs(scale.astype("float64")), _LEAST_SCALE)
 
 
-def _diagonal(matrix: Any) -> Any:
+def _diagonal(matrix: TensorVariable) -> TensorVariable:
     return (matrix * pt.eye(matrix.shape[0])).sum(axis=1)
 
 
-def _triangle(matrix: Any, width: int) -> Any:
-    return matrix * np.tri(width, k=-1) + np.eye(width) * _safe(_diagonal(matrix))
+def _triangle(matrix: TensorVariable, width: int) -> TensorVariable:
+    return matrix * np.tri(width, k=-1) + np.eye(width) * safe_scale(_diagonal(matrix))
 
 
-def _inverse(matrix: Any, width: int) -> Any:
-    """Of `_triangle`, as (I + N + N² + ...)D⁻¹. A solver is far slower to compile and call."""
-    diagonal = _safe(_diagonal(matrix))
+def _inverse(matrix: TensorVariable, width: int) -> TensorVariable:
+    """The inverse of `_triangle`, as (I + N + N² + ...)D⁻¹, which is faster than a solver."""
+    diagonal = safe_scale(_diagonal(matrix))
     power = -matrix * np.tri(width, k=-1) / diagonal[:, None]
     total = np.eye(width) + power
     for _ in range(math.ceil(math.log2(width)) - 1):

@@ -6,240 +6,203 @@ are linearised, whatever they pass through before.
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_dmh.kernel.effects.density import Predictor
+from pymc_dmh.base.lock import compile_lock
+from pymc_dmh.base.log import log
+from pymc_dmh.kernel.effects.budget import MAX_ENTRIES, Budget
+from pymc_dmh.kernel.effects.records import Linearised, Predictor
 from pymc_dmh.kernel.glm.sweep import Sweep
-from pymc_dmh.model.compiled import compile_lock
-from pymc_dmh.model.effects import jacobian
+from pymc_dmh.model.effects.frontier import depended_on, frontier_of
+from pymc_dmh.model.effects.jacobian import Jacobians
 from pymc_dmh.model.glm.op import GlmLogp
-from pymc_dmh.model.graphs import operation
-from pymc_dmh.model.interpreter import Interpreter, without_dims
-from pymc_dmh.model.layout import Layout
+from pymc_dmh.model.graphs.flat import FlatGraph
+from pymc_dmh.model.graphs.ops import without_dims
+from pymc_dmh.model.tape.function import Tape
+from pymc_dmh.model.tape.reading import Evaluation, Reading
+from pymc_dmh.model.tape.values import Given
+from pymc_dmh.model.variables.layout import Layout
 
 # The most predictors in a row that are weighted jointly, as the logits of a categorical are.
 _MAX_WIDTH = 12
+# A name takes a fifth of the memory of a sparse matrix's entry.
+_MAX_NAMES = 5 * MAX_ENTRIES
 
 
 class Roles(NamedTuple):
     """The variables that stand for the parts of a layout, and which of them may be latents."""
 
-    variables: list[Any]
-    effects: list[Any]
-    fixed_effects: list[Any]
+    variables: list[Variable]
+    effects: list[Variable]
+    fixed_effects: list[Variable]
 
 
 class Design:
-    """Of the `terms` of logp that P does not stand for. The first `priors` are of the effects."""
+    """The predictors in those terms of logp that the prior precision P does not stand for.
 
-    def __init__(self, terms: list[Any], priors: int, roles: Roles, layout: Layout) -> None:
-        self._terms, self._priors = terms, priors
-        self._roles, self._layout = roles, layout
+    `firsts` are the priors of the values that series start from, and `terms` are the rest.
+    """
+
+    def __init__(
+        self, terms: Sequence[Variable], firsts: Sequence[Variable], roles: Roles, layout: Layout
+    ) -> None:
+        both = without_dims([*terms, *firsts])
+        self.terms, self.firsts = both[: len(terms)], both[len(terms) :]
+        self.roles, self._layout = roles, layout
+        self._plans: list[_Plan | None] = []
+        # A refit asks for the same slopes again.
+        self.slopes_in = functools.cache(_slopes_in)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_plan"}
+        return vars(self) | {"_plans": [], "slopes_in": _slopes_in}
 
-    @functools.cached_property
-    def _plan(self) -> "_Plan | None":
-        if any(isinstance(node.op, Scan) for node in toposort(self._terms)):
-            # NumPy would take far longer over it than the chain's compiled gradient does.
+    def forget(self) -> None:
+        """The data have changed, so the model must be read again."""
+        self._plans = []
+
+    def _point(self, position: np.ndarray, others: Given) -> Given:
+        own = zip(self.roles.variables, self._layout.unravel(position).values(), strict=True)
+        return {v: value.astype(v.type.dtype, copy=False) for v, value in own} | dict(others)
+
+    def read(self, position: np.ndarray, others: Given) -> "_Plan | None":
+        """Read the model under today's data, unless that is done. None if it cannot be read."""
+        with compile_lock:
+            if not self._plans:
+                self._plans = [None]
+                # The rows of a loop are seldom independent, and its gradient takes long to build.
+                if not any(isinstance(node.op, Scan) for node in toposort(self.terms)):
+                    try:
+                        self._plans = [_Plan(self, self._point(position, others))]
+                    except Exception:
+                        # The tape may lack an Op, or the rows be too many. That costs only speed.
+                        log.debug("The design could not be read.", exc_info=True)
+            return self._plans[0]
+
+    def linearised(
+        self, position: np.ndarray, others: Given, sweeps: Mapping[Variable, Sweep], budget: Budget
+    ) -> Linearised | None:
+        """The predictors at a position with u. `sweeps` are keyed by their tables."""
+        if (plan := self.read(position, others)) is None:
             return None
-        terms = without_dims(self._terms)
-        return _Plan(terms[self._priors :], terms[: self._priors], self._roles)
-
-    def prepare(self) -> None:
-        """Do now what would otherwise fall to the first fit of each process."""
-        with compile_lock:
-            _ = self._plan
-
-    def predictors(
-        self, position: np.ndarray, others: Mapping[str, Any], sweeps: Mapping[Any, Sweep]
-    ) -> list[Predictor] | None:
-        """At a position with u. `sweeps` are by the table that each is called with."""
-        with compile_lock:
-            if (plan := self._plan) is None:
-                return None
-        parts = dict(zip(self._roles.variables, self._layout.parts, strict=True))
-        point = {
-            v: position[parts[v][1]].reshape(parts[v][2]).astype(v.dtype)
-            if v in parts
-            else others[v.name]
-            for v in plan.inputs
-        }
-        identity = sparse.eye_array(position.size, format="csr")
-        return plan.at(point, {v: identity[parts[v][1]] for v in plan.latents}, sweeps)
+        places = (part.place for part in self._layout.parts)
+        own = dict(zip(self.roles.variables, places, strict=True))
+        latents = {variable: own[variable] for variable in plan.latents}
+        values = Evaluation(plan.sketch, point := self._point(position, others))
+        jacobians = Jacobians(plan.sketch, plan.wanted, latents, position.size, values, budget)
+        predictors = []
+        for table, names in plan.coefficients.items():
+            if (jacobian := jacobians.of(names)) is not None:
+                budget.spend(sweeps[table].entries)
+                eta, design, slopes = sweeps[table].linearised(values(names))
+                budget.spend(np.diff(jacobian.indptr)[design.indices].sum())
+                predictors.append(Predictor(eta, design @ jacobian, slopes, is_known_by_row=True))
+        for rows in plan.rows:
+            predictors += rows.predictors(point, values, jacobians)
+        return Linearised(predictors, jacobians.basis)
 
 
 class _Plan:
-    def __init__(self, terms: list[Any], firsts: list[Any], roles: Roles) -> None:
-        effects, fixed = roles.effects, roles.fixed_effects
-        nodes = list(toposort(terms))
-        self._glms = [node for node in nodes if isinstance(node.op, GlmLogp)]
-        ours = {node.outputs[0] for node in self._glms}
+    """What one reading says of the predictors, wherever the position is."""
+
+    def __init__(self, design: Design, point: Given) -> None:
+        terms, firsts, roles = design.terms, design.firsts, design.roles
+        reading, effects = Reading(point, _MAX_NAMES), roles.effects
+        glms = [node for node in toposort(terms) if isinstance(node.op, GlmLogp)]
+        ours = {node.outputs[0] for node in glms}
         terms = [term for term in terms if ours.isdisjoint(ancestors([term]))]
-        of_effects = _depending_on(effects, nodes)
-        linked = [term for term in terms if term in of_effects]
+        self.sketch = reading.sketch
+        self.coefficients = {node.inputs[1]: reading.names(node.inputs[0]) for node in glms}
+        sources = {t: self.sketch.sources_of(reading.owners(t)) for t in (*terms, *firsts)}
+        linked = [term for term in terms if not sources[term].isdisjoint(effects)]
 
         # A variable that also acts beside the predictors, as a dispersion does, is no latent.
-        beside = _depended_on(linked, _frontier(linked, effects, []))
-        beside |= _depended_on([v for node in self._glms for v in _scalars_of(node)], [])
-        fixed = [variable for variable in fixed if variable not in beside]
+        beside = depended_on(linked, frontier_of(reading, linked, effects, []))
+        beside |= depended_on([v for table in self.coefficients for v in table.tag.scalars], [])
+        fixed = [variable for variable in roles.fixed_effects if variable not in beside]
         self.latents = [*effects, *fixed]
-        of_fixed = _depending_on(fixed, nodes)
-        priors = [term for term in terms if term in of_fixed and term not in of_effects]
-        self.inputs: list[Any] = [v for v in ancestors([*terms, *firsts, *ours]) if _is_input(v)]
-        self._groups = [
-            _Rows(own, _frontier(own, anchors, self.latents), self.inputs)
-            for own, anchors in ((linked, effects), ([*priors, *firsts], self.latents))
+        priors = [t for t in terms if t not in linked and not sources[t].isdisjoint(fixed)]
+        groups = ((linked, effects, False), ([*priors, *firsts], self.latents, True))
+        self.rows = [
+            _Rows(design.slopes_in(tuple(own), tuple(frontier)), reading, point, are_priors)
+            for own, anchors, are_priors in groups
+            if (frontier := frontier_of(reading, own, anchors, self.latents))
         ]
-        wanted = [node.inputs[0] for node in self._glms]
-        wanted += [variable for rows in self._groups for variable in rows.frontier]
-        varying = _depending_on(self.latents, [*nodes, *toposort(firsts)])
-        self._nodes = [node for node in toposort(wanted) if node.outputs[0] in varying]
-        read = (v for node in self._nodes for v in (*node.inputs, node.outputs[0]))
-        self._read = list(dict.fromkeys([*read, *wanted]))
-        self._values = Interpreter(self.inputs, self._read)
+        self.wanted = [*self.coefficients.values(), *(n for r in self.rows for n in r.names)]
 
-    def at(
-        self, point: dict[Any, Any], jacobians: dict[Any, Any], sweeps: Mapping[Any, Sweep]
-    ) -> list[Predictor]:
-        arguments = [point[variable] for variable in self.inputs]
-        with compile_lock:
-            values = dict(zip(self._read, self._values(*arguments), strict=True))
-        for node in self._nodes:
-            if any(variable in jacobians for variable in node.inputs):
-                found = jacobian.carried(node, values, jacobians)
-                jacobians |= {} if found is None else {node.outputs[0]: found}
-        predictors = []
-        for coefficients, table in (node.inputs for node in self._glms):
-            if coefficients in jacobians:
-                eta, design, slopes = sweeps[table].linearised(values[coefficients])
-                predictors.append(Predictor(eta, design @ jacobians[coefficients], slopes, True))
-        linked, priors = self._groups
-        predictors += linked.by_length(arguments, values, jacobians)
-        return predictors + priors.as_one(arguments, values, jacobians)
+
+class _Cut(NamedTuple):
+    """Some terms of logp, cut off from the rest of the graph at their `frontier`."""
+
+    frontier: Sequence[Variable]
+    # An input that stands for each variable of the frontier, and the terms' slopes in that.
+    inputs: list[Variable]
+    slopes: list[Variable]
+
+
+def _slopes_in(terms: tuple[TensorVariable, ...], frontier: tuple[Variable, ...]) -> _Cut:
+    free = [variable.type() for variable in frontier]
+    # PyTensor 2's `graph_replace` fails where one predictor is part of another.
+    cut: Any = clone_replace(terms, dict(zip(frontier, free, strict=True)))
+    total = pt.add(0.0, *(term.sum() for term in cut))
+    slopes: Any = pytensor.grad(total, free, disconnected_inputs="ignore")
+    return _Cut(frontier, free, slopes)
 
 
 class _Rows:
-    """Some terms of logp, as a function of the predictors in their `frontier`."""
+    """Some terms of logp, as a function of the predictors at which they are cut."""
 
-    def __init__(self, terms: list[Any], frontier: list[Any], inputs: list[Any]) -> None:
-        self.frontier = frontier
-        if frontier:
-            free = [variable.type() for variable in frontier]
-            # PyTensor 2's `graph_replace` fails where one predictor is part of another.
-            cut: Any = clone_replace(terms, dict(zip(frontier, free, strict=True)))
-            total = pt.add(0.0, *(term.sum() for term in cut))
-            slopes: Any = pytensor.grad(total, free, disconnected_inputs="ignore")
-            self._slopes = Interpreter([*inputs, *free], slopes)
+    def __init__(self, cut: _Cut, reading: Reading, point: Given, are_priors: bool) -> None:
+        self.names, self._are_priors = list(map(reading.names, cut.frontier)), are_priors
+        # The tape's input is the frontier, and then the point.
+        inputs, size = {}, 0
+        for variable, like in (*zip(cut.inputs, self.names, strict=True), *point.items()):
+            inputs[variable] = slice(size, size := size + like.size), like.shape
+        self._size = sum(names.size for names in self.names)
+        self._places = [
+            np.arange(self._size)[inputs[v][0]].reshape(inputs[v][1]) for v in cut.inputs
+        ]
+        self._tape = Tape(FlatGraph(inputs, size, check_bounds=False, slopes=cut.slopes))
 
-    def by_length(self, arguments: list[Any], values: Any, jacobians: Any) -> list[Predictor]:
-        """Predictors of one length are taken to be of the same rows."""
-        groups = defaultdict(dict)  # type: ignore[var-annotated]
-        for variable in filter(jacobians.__contains__, self.frontier):
-            places = np.atleast_1d(np.arange(values[variable].size).reshape(values[variable].shape))
+    def predictors(self, point: Given, values: Evaluation, jacobians: Jacobians) -> list[Predictor]:
+        parts = (*map(values, self.names), *point.values())
+        x = np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
+        names = np.concatenate([own.ravel() for own in self.names])
+        found = ((order, jacobians.of(names[order])) for order in self._orders())
+        return [self._predictor(x, order, design) for order, design in found if design is not None]
+
+    def _orders(self) -> list[np.ndarray]:
+        """For each predictor, the places of its entries in the tape's input, by row."""
+        if self._are_priors:
+            # Their entries are taken to be independent.
+            return [np.arange(self._size)[:, None]]
+        # Predictors of one length are taken to be of the same rows.
+        by_length = defaultdict(list)
+        for places in map(np.atleast_1d, self._places):
             places = np.moveaxis(places, np.argmax(places.shape), 0).reshape(max(places.shape), -1)
             places = places.reshape(-1, 1) if places.shape[1] > _MAX_WIDTH else places
-            groups[len(places)][variable] = places
-        found = []
-        for group in groups.values():
-            is_narrow = sum(places.shape[1] for places in group.values()) <= _MAX_WIDTH
-            for part in [group] if is_narrow else ({v: p} for v, p in group.items()):
-                found.append(self._predictor(part, 1, arguments, values, jacobians))
-        return found
+            by_length[len(places)].append(places)
+        orders: list[np.ndarray] = []
+        for group in by_length.values():
+            joined = np.hstack(group)
+            orders += [joined] if joined.shape[1] <= _MAX_WIDTH else group
+        return orders
 
-    def as_one(self, arguments: list[Any], values: Any, jacobians: Any) -> list[Predictor]:
-        """For priors, whose entries are taken to be independent."""
-        known = filter(jacobians.__contains__, self.frontier)
-        group = {variable: np.arange(values[variable].size)[:, None] for variable in known}
-        return [self._predictor(group, 0, arguments, values, jacobians)] if group else []
-
-    def _predictor(
-        self,
-        group: dict[Any, np.ndarray],
-        axis: int,
-        arguments: list[Any],
-        values: Any,
-        jacobians: Any,
-    ) -> Predictor:
-        """`group` has each variable's places by row, and they are joined along `axis`."""
-        starts = np.cumsum([0, *(places.size for places in group.values())])
-        order = np.concatenate([p + n for p, n in zip(group.values(), starts, strict=False)], axis)
-        flat = np.concatenate([np.ravel(values[variable]) for variable in group])
-        design = sparse.vstack([jacobians[variable] for variable in group], format="csr")
-
+    def _predictor(self, x: np.ndarray, order: np.ndarray, design: sparse.csr_array) -> Predictor:
         def slopes(eta: np.ndarray) -> np.ndarray:
-            entries = np.empty(flat.size, flat.dtype)
-            entries[order] = eta
-            given = dict(zip(group, np.split(entries, starts[1:-1]), strict=True))
-            free = [
-                given.get(v, values[v]).reshape(values[v].shape).astype(v.dtype)
-                for v in self.frontier
-            ]
-            with compile_lock:
-                found = dict(zip(self.frontier, self._slopes(*arguments, *free), strict=True))
-            return np.concatenate([np.ravel(found[v]) for v in group], dtype=np.float64)[order]
+            moved, found = x.copy(), np.empty(self._size)
+            moved[order] = eta
+            self._tape(moved, found)
+            return found[order]
 
-        return Predictor(flat[order], design[order.ravel()], slopes, axis == 0, axis == 0)
-
-
-def _is_input(variable: Any) -> bool:
-    return (
-        variable.owner is None
-        and not hasattr(variable, "data")
-        and not hasattr(variable, "container")
-    )
-
-
-def _passes_values(node: Any) -> bool:
-    return not isinstance(node.op, Shape | Shape_i)
-
-
-def _depending_on(variables: Iterable[Any], nodes: list[Any]) -> set[Any]:
-    found = set(variables)
-    for node in filter(_passes_values, nodes):
-        found.update(() if found.isdisjoint(node.inputs) else node.outputs)
-    return found
-
-
-def _depended_on(outputs: list[Any], blockers: list[Any]) -> set[Any]:
-    found = set(outputs) - set(blockers)
-    for node in filter(_passes_values, reversed(list(toposort(outputs, blockers)))):
-        found.update(() if found.isdisjoint(node.outputs) else set(node.inputs) - set(blockers))
-    return found
-
-
-def _scalars_of(node: Any) -> list[Any]:
-    """The expressions behind a family's own parameters, such as α."""
-    return node.inputs[1].tag.scalars
-
-
-def _frontier(terms: list[Any], anchors: list[Any], latents: list[Any]) -> list[Any]:
-    """The last variables that are linear in `anchors`, less any scaling of their single entries."""
-    nodes: list[Any] = list(filter(_passes_values, toposort(terms)))
-    varying, of_latents = _depending_on(anchors, nodes), _depending_on([*anchors, *latents], nodes)
-    # Each linear variable, and the earliest of which it is an elementwise function.
-    roots, found = {variable: variable for variable in anchors}, []
-    for node in nodes:
-        output, own = node.outputs[0], [v for v in node.inputs if v in varying]
-        is_linear = all(v in roots for v in own) and jacobian.is_linear(
-            node, [v in own for v in node.inputs]
-        )
-        if not (own and is_linear and output.dtype[0] == "f"):
-            found += [roots[v] for v in own if v in roots]
-            continue
-        (first, *more) = {roots.get(v, v) for v in node.inputs if v in of_latents}
-        is_elementwise = hasattr(node.op, "scalar_op") or operation(output) == "same"
-        is_alike = first.type.broadcastable == output.type.broadcastable
-        roots[output] = first if is_elementwise and is_alike and not more else output
-    return list(dict.fromkeys([*found, *(roots[term] for term in terms if term in roots)]))
+        return Predictor(x[order], design, slopes, self._are_priors, self._are_priors)

@@ -1,18 +1,22 @@
 """A Gaussian Markov random field, such as an ICAR, that the model multiplies by a scale."""
 
+import contextlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_dmh.adaptation.effects.elimination import MAX_DENSE
 from pymc_dmh.adaptation.effects.hessian import from_design
+from pymc_dmh.kernel.effects.budget import Budget, OverBudget
+from pymc_dmh.kernel.effects.records import Batch, PriorTerms
 from pymc_dmh.model.effects.block import Block, Independent, Precision
 from pymc_dmh.model.effects.design import Design, Roles
-from pymc_dmh.model.interpreter import Interpreter
-from pymc_dmh.model.layout import Layout
+from pymc_dmh.model.tape.values import Values
+from pymc_dmh.model.variables.layout import Layout
 
 # For each value, on average. A map's regions have about six neighbours.
 _MAX_LINKS = 12
@@ -26,7 +30,6 @@ class Field(Block):
     scaled: Independent
     # The prior precision of the value.
     structure: sparse.csr_array
-    potentials: list[Any]
     # The value's mean is this multiple of what u says, so a tight constraint on it is none on u.
     mean_share: float
 
@@ -35,24 +38,20 @@ class Field(Block):
         return "Markov random field"
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         return self.scaled.spread
 
-    @property
-    def more_priors(self) -> list[Any]:
-        return self.potentials
-
-    def deviation(self) -> Any:
+    def deviation(self) -> TensorVariable:
         return self._with_mean_times(1 / self.mean_share, self.scaled.deviation())
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         return self.scaled.value_from(self._with_mean_times(self.mean_share, deviation))
 
-    def _with_mean_times(self, factor: float, field: Any) -> Any:
+    def _with_mean_times(self, factor: float, field: TensorVariable) -> TensorVariable:
         # With `mean`, a factor of 1 would send PyTensor 2's rewrites round in a circle.
         return field + (factor - 1) / self.places.size * field.sum()
 
-    def log_jacobian(self, deviation: Any) -> Any:
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
         return self.scaled.log_jacobian(deviation) + np.log(self.mean_share)
 
     def precision(self) -> Precision:
@@ -67,20 +66,24 @@ class Field(Block):
         )
         distinct, sources = np.unique(entries, return_inverse=True)
         values = pt.as_tensor(distinct) / self.scaled.deviation_scale.squeeze() ** 2
-        return Precision(values, distinct.size, np.array([*lower.coords, sources], dtype=np.int64))
+        rows, columns = (part.astype(np.int64) for part in lower.coords)
+        return Precision(values, distinct.size, PriorTerms(rows, columns, sources))
 
-    def batches(self) -> list[tuple[np.ndarray, str]]:
-        return [(self.places.ravel(), "series")]
+    def batches(self) -> list[Batch]:
+        return [Batch(self.places.ravel(), "series")]
 
 
-def structure_of(terms: list[Any], value: Any, shape: tuple[int, ...]) -> sparse.csr_array | None:
+def structure_of(
+    terms: list[TensorVariable], value: Variable, shape: tuple[int, ...]
+) -> sparse.csr_array | None:
     """Minus the Hessian of terms of `value` alone, if it is constant, and has a few links a row."""
-    layout, rng = Layout([value], {value.name: shape}), np.random.default_rng(0)
-    design, found = Design(terms, 0, Roles([value], [value], []), layout), []
+    layout, rng = Layout([value], {str(value.name): shape}), np.random.default_rng(0)
+    design, found = Design(terms, [], Roles([value], [value], []), layout), []
     for position in rng.normal(size=(2, layout.size)):
-        predictors = design.predictors(position, {}, {}) or []
-        with np.errstate(all="ignore"):
-            expansion = from_design(predictors, [], position[None], 1e-16)
+        expansion = None
+        with np.errstate(all="ignore"), contextlib.suppress(OverBudget):
+            if linearised := design.linearised(position, {}, {}, budget := Budget(layout.size)):
+                expansion = from_design(linearised, [], position[None], 1e-16, budget)
         if expansion is None:
             return None
         found.append(expansion.hessian)
@@ -89,8 +92,14 @@ def structure_of(terms: list[Any], value: Any, shape: tuple[int, ...]) -> sparse
     return first if is_sparse and abs(first - second).max() < 1e-6 * first.max() else None
 
 
-def mean_share_of(terms: list[Any], value: Any, shape: tuple[int, ...], structure: Any) -> float:
-    """What makes the precision of the field's mean about 1, if a sum to zero makes it far more."""
-    logp, ones = Interpreter([value], [term.sum() for term in terms]), np.ones(shape, value.dtype)
-    up, middle, down = (sum(logp(length * ones)) for length in (1, 0, -1))
+def mean_share_of(
+    terms: list[TensorVariable],
+    value: Variable,
+    shape: tuple[int, ...],
+    structure: sparse.csr_array,
+) -> float:
+    """The factor that brings the precision of the mean to 1, if a sum to zero makes it far more."""
+    ones = np.ones(shape, value.type.dtype)
+    points = (Values({value: length * ones}) for length in (1, 0, -1))
+    up, middle, down = (sum(np.sum(values[term]) for term in terms) for values in points)
     return float(max((2 * middle - up - down - structure.sum()) / ones.size, 1.0) ** -0.5)

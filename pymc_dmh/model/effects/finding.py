@@ -1,29 +1,35 @@
 """Sorts a model's variables into blocks of effects, what sets their scales, and the rest."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.distributions.multivariate import ICARRV
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
+from pytensor.graph.basic import Variable, equal_computations
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.math import Dot
+from scipy import sparse
 
+from pymc_dmh.kernel.effects.records import BlockLabel
+from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Correlated, Independent
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
+from pymc_dmh.model.effects.process import MAX_POINTS, Process, non_centred
 from pymc_dmh.model.effects.series import MAX_AR_ORDER, AutoRegression, Integrated, RandomWalk
-from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer
-from pymc_dmh.model.graphs import (
-    ModelGraph,
-    Values,
-    distribution_of,
-    in_float64,
-    is_scalar,
-    operation,
-    unwrapped,
-)
+from pymc_dmh.model.effects.stand_in import STAND_IN, Family, StandIn, family_of, stand_in
+from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer, trial_points
+from pymc_dmh.model.graphs.ops import constant_number, in_float64, is_scalar, unwrapped
+from pymc_dmh.model.graphs.parameters import ModelGraph, distribution_of
+from pymc_dmh.model.tape.values import Given, Values
+
+# The terms of logp: by random variable, and then by the number of each potential.
+Terms = dict[Variable | int, TensorVariable]
 
 # The distributions whose value variable is normal, under this transform.
 _NORMAL_UNDER = {
@@ -34,164 +40,272 @@ _NORMAL_UNDER = {
 }
 # The likelihoods whose curvature goes as 1/σ², where σ is their last parameter.
 _WITH_NOISE = ("normal", "lognormal", "t")
+# Beside Gaussian processes, other effects may be as many as their points and this many more.
+_MORE_EFFECTS = 100
 
 
 class Findings(NamedTuple):
     # In an order in which each block's mean depends only on earlier blocks.
     blocks: list[Block]
     # The variables behind the scales, which the change of variables must leave alone.
-    scale_variables: frozenset[Any]
+    scale_variables: frozenset[Variable]
     # The standard deviation of the one likelihood, if it has one that varies.
-    noise: Any
+    noise: TensorVariable | None
     # The names of variables that look like effects and are in no block.
     missed: list[str]
     covariances: list[Covariance]
+    # The blocks that would be found if they did not set the scale of another.
+    displaced: list[Block]
+
+    def equals(self, other: "Findings") -> bool:
+        """Whether both stand for the same change of variables."""
+        return self.missed == other.missed and _alike(self.blocks, other.blocks)
+
+
+NO_FINDINGS = Findings([], frozenset(), None, [], [], [])
+
+
+def _alike(first: object, second: object) -> bool:
+    """Compares blocks field by field, and expressions by what they compute."""
+    if isinstance(first, Block) and type(first) is type(second):
+        return _alike(list(vars(first).values()), list(vars(second).values()))
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_alike, first, second))
+    if isinstance(first, Variable) and isinstance(second, Variable):
+        return first is second or equal_computations([first], [second])
+    if isinstance(first, sparse.csr_array):
+        return (first != second).nnz == 0
+    if isinstance(first, Op):
+        return type(first) is type(second)
+    return type(first) is type(second) and bool(np.array_equal(first, second))  # type: ignore
 
 
 def find_effects(
     graph: ModelGraph,
-    terms: Mapping[Any, Any],
-    variables: Sequence[Any],
-    start: Mapping[str, Any],
-    as_in_0_2: bool = False,
+    terms: Terms,
+    variables: Sequence[Variable],
+    start: Given,
+    only: Collection[BlockLabel] | None = None,
 ) -> Findings:
-    """`terms` are those of logp. A stored chain of release 0.2.0 needs the blocks that it had."""
-    model, moved = graph.model, set(variables)
-    shapes = {name: np.shape(value) for name, value in start.items()}
-    tracer = Tracer(graph, moved, _trial_points(model, start), as_in_0_2)
+    """The blocks among `variables`, or `only` those that a chain has named."""
+    model, finder = graph.model, _Finder(graph, terms, set(variables), start)
     blocks, missed = [], []
     for rv in model.free_RVs:
-        value = model.rvs_to_values[rv]
-        if value not in moved or 0 in shapes[value.name]:
+        if (value := model.rvs_to_values[rv]) not in finder.moved or not start[value].size:
             continue
-        is_child, given = any(map(tracer.is_moved, graph.parameters[rv])), (rv, shapes[value.name])
-        if block := _block(*given, graph, tracer) or (
-            None
-            if as_in_0_2
-            else _series(*given, graph, tracer) or _field(*given, graph, tracer, terms)
-        ):
-            blocks.append(block)
-        elif is_child and math.prod(shapes[value.name]) > 1:
+        if (block := finder.block_of(rv)) is not None:
+            # A sum of steps may also be left as its steps.
+            forms = [block, *([block.steps] if isinstance(block, Integrated) else [])]
+            blocks += [form for form in forms if only is None or form.label in only][:1]
+        elif finder.is_child(rv) and start[value].size > 1:
             missed.append(rv.name)
 
-    behind = frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
-    missed += [block.name for block in blocks if block.value in behind]
-    blocks = [block for block in blocks if block.value not in behind]
-    behind = frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
+    kept = _compatible(graph, blocks)
+    left_out = [block for block in blocks if not any(block is other for other in kept)]
+    missed += [b.label.name for b in left_out if STAND_IN not in b.form or finder.is_child(b.rv)]
+    blocks, behind = kept, _behind(graph, kept)
     noise = _noise(graph)
     if noise is None or graph.sources(noise) & {block.value for block in blocks}:
         noise = None
     else:
         behind |= graph.sources(noise)
     scales = [variable for variable in variables if variable in behind]
-    return Findings(blocks, behind, noise, missed, covariances_among(model, scales, shapes))
-
-
-def _trial_points(model: Any, start: Mapping[str, Any]) -> list[Values]:
-    """Two opposite pairs, so that a coefficient that can change sign does."""
-    rng, trials = np.random.default_rng(0), []
-    given = {v: start[v.name] for v in model.value_vars}
-    for _ in range(2):
-        drawn = {v: rng.uniform(-0.9, 0.9, x.shape) for v, x in given.items() if v.dtype[0] == "f"}
-        for sign in (1, -1):
-            point = given | {v: np.asarray(sign * x, v.dtype) for v, x in drawn.items()}
-            trials.append(Values(point.items()))
-    return trials
-
-
-def _block(rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer) -> Block | None:
-    model, kind = graph.model, distribution_of(rv) or ""
-    if _NORMAL_UNDER.get(kind) != type(model.rvs_to_transforms[rv]).__name__:
-        return None
-    common, (first, second) = (rv.name, model.rvs_to_values[rv], shape), graph.parameters[rv]
-    mean, scale = (pt.constant(0.0), first) if kind == "ZeroSumNormal" else (first, second)
-    is_centred = any(map(tracer.is_moved, graph.parameters[rv]))
-    if kind == "multivariate_normal":
-        return _correlated(common, mean, unwrapped(scale)) if is_centred else None
-    if is_centred:
-        block = Independent(*common, mean, scale, is_smooth=graph.is_smooth(scale))
-    elif kind == "lognormal" or (found := tracer.scaling_of(rv, shape)) is None:
-        return None
-    elif found.groups is not None:
-        return Correlated(*common, mean, found.multiplier, found.groups)
-    else:
-        block = Independent(*common, mean, scale, found.multiplier)
-    sums = tracer.sums_of(rv, shape)
-    return Integrated(*common, block, *sums) if sums else block
-
-
-def _correlated(common: tuple[Any, ...], mean: Any, covariance: Any) -> Block | None:
-    name, value, shape = common
-    if covariance.ndim != 2 or not 2 <= shape[-1] <= MAX_CORRELATED:
-        return None
-    # Given `chol`, PyMC forms the covariance. Factoring that again would lose half of the digits.
-    left = covariance.owner.inputs[0] if operation(covariance) == "dot" else covariance
-    is_factor = left is not covariance and getattr(left.tag, "lower_triangular", False)
-    factor = left if is_factor else pt.linalg.cholesky(covariance)
-    groups = np.arange(math.prod(shape)).reshape(-1, shape[-1])
-    return Correlated(name, value, shape, mean, factor, groups, covariance)
-
-
-def _series(rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer) -> Block | None:
-    op, value = rv.owner.op, graph.model.rvs_to_values[rv]
-    is_child = any(map(tracer.is_moved, graph.parameters[rv]))
-    if not is_child or graph.model.rvs_to_transforms[rv] is not None:
-        return None
-    if type(op) is RandomWalkRV and shape[-1] > 1:
-        first, step, _ = graph.parameters[rv]
-        if (normal := _normal_parameters(step)) is None:
-            return None
-        mean, scale = (pt.moveaxis(pt.atleast_Nd(v, n=len(shape)), 0, -1) for v in normal)
-        of_steps = rv.name, None, (*shape[:-1], shape[-1] - 1)
-        steps = Independent(*of_steps, mean, scale, is_smooth=graph.is_smooth(scale))
-        # It may be the slope of a trend, which the model sums once more.
-        axis, _ = tracer.sums_of(rv, shape) or (None, 0)
-        walk = Integrated(*of_steps, steps, -1, MAX_WALK_ORDER if axis == len(shape) - 1 else 1)
-        return RandomWalk(rv.name, value, shape, first, walk)
-    if type(op) is AutoRegressiveRV and op.ar_order <= min(MAX_AR_ORDER, shape[-1] - 1):
-        rho, scale, first, _ = graph.parameters[rv]
-        rhos = [in_float64(rho[..., k, None]) for k in range(op.ar_order + op.constant_term)]
-        constant = rhos.pop(0) if op.constant_term else None
-        scale = in_float64(scale[..., None])
-        return AutoRegression(
-            rv.name, value, shape, constant, rhos, scale, _normal_parameters(first)
-        )
-    return None
-
-
-def _field(
-    rv: Any, shape: tuple[int, ...], graph: ModelGraph, tracer: Tracer, terms: Mapping[Any, Any]
-) -> Block | None:
-    """A `pm.ICAR`, or a flat variable under quadratic potentials."""
-    model, value = graph.model, graph.model.rvs_to_values[rv]
-    if not isinstance(rv.owner.op, ICARRV | FlatRV) or model.rvs_to_transforms[rv] is not None:
-        return None
-    potentials = [one for one in model.potentials if graph.sources(terms[one]) == {value}]
-    own = [terms[one] for one in (rv, *potentials)]
-    if not graph.sources(own[0]) <= {value} or (found := tracer.scaling_of(rv, shape)) is None:
-        return None
-    if found.multiplier.ndim or (structure := structure_of(own, value, shape)) is None:
-        return None
-    scaled = Independent(rv.name, value, shape, pt.constant(0.0), None, found.multiplier)
-    return Field(
-        rv.name,
-        value,
-        shape,
-        scaled,
-        structure,
-        potentials,
-        mean_share_of(own, value, shape, structure),
+    return Findings(
+        blocks, behind, noise, missed, covariances_among(model, scales, start), left_out
     )
 
 
-def _normal_parameters(distribution: Any) -> tuple[Any, Any] | None:
-    if distribution_of(distribution) != "normal":
+def _behind(graph: ModelGraph, blocks: list[Block]) -> frozenset[Variable]:
+    return frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
+
+
+def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
+    """Without those that set the scale of another, or would make a dense map too large."""
+    normal = {block.value for block in blocks if STAND_IN not in block.form}
+    blocks = [b for b in blocks if b.value in normal or normal.isdisjoint(_behind(graph, [b]))]
+    behind = _behind(graph, blocks)
+    kept = [block for block in blocks if block.value not in behind]
+    points = sum(block.places.size for block in kept if isinstance(block, Process))
+    others = sum(block.places.size for block in kept) - points
+    if points and (points > MAX_POINTS or others > points + _MORE_EFFECTS):
+        return _compatible(graph, [block for block in blocks if not isinstance(block, Process)])
+    return kept
+
+
+class _Finder:
+    """Each kind of block has a method, which returns None if the variable is not of that kind."""
+
+    def __init__(self, graph: ModelGraph, terms: Terms, moved: set[Variable], start: Given) -> None:
+        self._graph, self._terms, self.moved, self._start = graph, terms, moved, start
+        self._tracer = Tracer(graph, moved, start)
+
+    def is_child(self, rv: TensorVariable) -> bool:
+        """Whether its parameters depend on a variable that the step moves."""
+        return any(self._graph.sources(v) & self.moved for v in self._graph.parameters[rv])
+
+    def block_of(self, rv: TensorVariable) -> Block | None:
+        model = self._graph.model
+        value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+        given = rv, value, self._start[value].shape
+        if _NORMAL_UNDER.get(distribution_of(rv) or "") == type(transform).__name__:
+            return self._normal(*given)
+        if transform is None and isinstance(rv.owner.op, ICARRV | FlatRV):
+            return self._field(*given)
+        if transform is None and self.is_child(rv) and (series := self._series(*given)):
+            return series
+        return self._stand_in(*given) if self._start[value].size > 1 else None
+
+    def _stand_in(
+        self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]
+    ) -> Block | None:
+        if (family := family_of(rv, self._graph.model.rvs_to_transforms[rv])) is None:
+            return None
+        found = None if family.transform else self._tracer.scaling_of(value, shape)
+        multiplier = found.multiplier if found and found.groups is None else None
+        if multiplier is None and not self.is_child(rv):
+            return None
+        parameters = list(map(in_float64, self._graph.parameters[rv]))
+        block = self._standing_in(family, parameters, (rv, value, shape), multiplier)
+        return self._summed(block) if block and not family.transform else block
+
+    def _summed(self, block: Independent) -> Block:
+        sums = self._tracer.sums_of(block.value, block.shape)
+        return Integrated(block.rv, block.value, block.shape, block, *sums) if sums else block
+
+    def _process(
+        self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]
+    ) -> Process | None:
+        """Of a vector that is too long for `Correlated`."""
+        if len(shape) != 1 or shape[0] <= MAX_CORRELATED or value.type.dtype != "float64":
+            return None
+        mean, scale = self._graph.parameters[rv]
+        if distribution_of(rv) == "multivariate_normal":
+            factor = _factor_of(unwrapped(scale))
+            found = None if factor is None else Process(rv, value, shape, factor, mean)
+        else:
+            is_standard = (constant_number(mean), constant_number(scale)) == (0, 1)
+            found = non_centred(self._graph, rv, value, shape) if is_standard else None
+        return found if found and self._graph.sources(found.factor) & self.moved else None
+
+    def _normal(self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]) -> Block | None:
+        kind, (first, second) = distribution_of(rv), self._graph.parameters[rv]
+        mean, scale = (pt.constant(0.0), first) if kind == "ZeroSumNormal" else (first, second)
+        if kind in ("normal", "multivariate_normal") and (
+            process := self._process(rv, value, shape)
+        ):
+            return process
+        if kind == "multivariate_normal":
+            return (
+                _correlated(rv, value, shape, mean, unwrapped(scale)) if self.is_child(rv) else None
+            )
+        if self.is_child(rv):
+            block = Independent(
+                rv, value, shape, mean, scale, is_smooth=self._graph.is_smooth(scale)
+            )
+        elif kind == "lognormal" or (found := self._tracer.scaling_of(value, shape)) is None:
+            return None
+        elif found.groups is not None:
+            return Correlated(rv, value, shape, mean, factor=found.multiplier, groups=found.groups)
+        else:
+            block = Independent(rv, value, shape, mean, scale, multiplier=found.multiplier)
+        return self._summed(block)
+
+    def _series(self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]) -> Block | None:
+        op, parameters = rv.owner.op, self._graph.parameters[rv]
+        if type(op) is RandomWalkRV and shape[-1] > 1:
+            first, step, _ = parameters
+            if (steps := self._steps(step, (rv, value, (*shape[:-1], shape[-1] - 1)))) is None:
+                return None
+            # It may be the slope of a trend, which the model sums once more.
+            sums = self._tracer.sums_of(value, shape)
+            order = MAX_WALK_ORDER if sums and sums.axis == len(shape) - 1 else 1
+            return RandomWalk(
+                rv, value, shape, first, Integrated(rv, value, steps.shape, steps, -1, order)
+            )
+        if type(op) is AutoRegressiveRV and op.ar_order <= min(MAX_AR_ORDER, shape[-1] - 1):
+            rho, scale, first, _ = parameters
+            rhos = [in_float64(rho[..., k, None]) for k in range(op.ar_order + op.constant_term)]
+            return AutoRegression(
+                *(rv, value, shape),
+                constant=rhos[0] if op.constant_term else None,
+                coefficients=rhos[op.constant_term :],
+                scale=in_float64(scale[..., None]),
+                first=_normal_parameters(first),
+            )
         return None
-    mean, scale = map(in_float64, distribution.owner.op.dist_params(distribution.owner))
+
+    def _steps(
+        self, step: TensorVariable, block: tuple[TensorVariable, Variable, tuple[int, ...]]
+    ) -> Independent | None:
+        """The innovations of a random walk, which PyMC draws with time as their first axis."""
+        if (family := family_of(step, None)) is None:
+            return None
+        given = map(in_float64, step.owner.op.dist_params(step.owner))
+        parameters = [pt.moveaxis(pt.atleast_Nd(v, n=len(block[2])), 0, -1) for v in given]
+        if distribution_of(step) == "normal":
+            mean, scale = parameters
+            return Independent(*block, mean, scale, is_smooth=self._graph.is_smooth(scale))
+        return self._standing_in(family, parameters, block, None)
+
+    def _standing_in(
+        self,
+        family: Family,
+        parameters: list[TensorVariable],
+        block: tuple[TensorVariable, Variable, tuple[int, ...]],
+        multiplier: TensorVariable | None,
+    ) -> StandIn | None:
+        values = Values(next(trial_points(self._start)))
+        try:
+            return stand_in(self._graph, family, parameters, block, values, multiplier)
+        except (Unsupported, NotImplementedError):
+            return None
+
+    def _field(self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]) -> Block | None:
+        """A `pm.ICAR`, or a flat variable under quadratic potentials."""
+        sources, terms = self._graph.sources, self._terms
+        potentials = [k for k in terms if isinstance(k, int) and sources(terms[k]) == {value}]
+        own = [terms[rv], *(terms[k] for k in potentials)]
+        if not sources(own[0]) <= {value} or not (found := self._tracer.scaling_of(value, shape)):
+            return None
+        if found.multiplier.ndim or (structure := structure_of(own, value, shape)) is None:
+            return None
+        scaled = Independent(rv, value, shape, pt.constant(0.0), pt.constant(1.0), found.multiplier)
+        mean_share = mean_share_of(own, value, shape, structure)
+        return Field(rv, value, shape, scaled, structure, mean_share, potentials=potentials)
+
+
+def _correlated(
+    rv: TensorVariable,
+    value: Variable,
+    shape: tuple[int, ...],
+    mean: TensorVariable,
+    covariance: TensorVariable,
+) -> Block | None:
+    if not 2 <= shape[-1] <= MAX_CORRELATED or (factor := _factor_of(covariance)) is None:
+        return None
+    groups = np.arange(math.prod(shape)).reshape(-1, shape[-1])
+    return Correlated(rv, value, shape, mean, factor, groups, covariance)
+
+
+def _factor_of(covariance: TensorVariable) -> TensorVariable | None:
+    if covariance.ndim != 2:
+        return None
+    # Given `chol`, PyMC forms the covariance. Factoring that again would lose half of the digits.
+    op = covariance.owner and covariance.owner.op
+    left = covariance.owner.inputs[0] if isinstance(getattr(op, "core_op", op), Dot) else None
+    if left is None or not getattr(left.tag, "lower_triangular", False):
+        return pt.linalg.cholesky(covariance)
+    return left
+
+
+def _normal_parameters(rv: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
+    if distribution_of(rv) != "normal":
+        return None
+    mean, scale = map(in_float64, rv.owner.op.dist_params(rv.owner))
     return mean, scale
 
 
-def _noise(graph: ModelGraph) -> Any:
+def _noise(graph: ModelGraph) -> TensorVariable | None:
     observed = graph.model.observed_RVs
     if len(observed) != 1 or distribution_of(observed[0]) not in _WITH_NOISE:
         return None

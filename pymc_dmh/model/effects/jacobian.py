@@ -1,182 +1,205 @@
-"""Sparse Jacobians of a graph's variables in the latents, carried forward node by node.
+"""Sparse Jacobians of a sketch's entries in the latents, carried forward through its instructions.
 
-A Jacobian has a row for each entry of its variable. What no rule covers counts as constant, which
-can only make the curvature rougher.
+A wide result, such as a basis times its weights, is not multiplied out for each row that reads it.
+It gets columns of its own after those of the flat vector, and `basis` has its Jacobian. An opaque
+result counts as constant, which can only make the curvature rougher.
 """
 
-import math
-import sys
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_dmh.model.graphs import moved_inputs, operation
-from pymc_dmh.model.interpreter import perform
+from pymc_dmh.kernel.effects.budget import Budget
+from pymc_dmh.model.tape import operations as ops
+from pymc_dmh.model.tape.instructions import Instruction, Segments
+from pymc_dmh.model.tape.names import FIRST, Names
+from pymc_dmh.model.tape.reading import Evaluation
+from pymc_dmh.model.tape.sketch import Sketch
 
-Jacobian: TypeAlias = sparse.csr_array
-Known = Mapping[Any, Any]
-
-_MOVING = ("same", "Cast", "rearrange", "gather", "join", "set", "repeat")
-# A total of more entries, as in z − z.mean(), would make a dense block of all of them.
+# A row with more entries than this is wide.
+_WIDE = 8
+# A total of more entries, as in z − z.mean(), would tie them all together, and is left out.
 _MAX_TOTALLED = 64
-_FEW_TOTALS = 10
 # A running sum may have this many entries, and this many more for each row.
 _MAX_ENTRIES, _MAX_ENTRIES_A_ROW = 2**20, 20
 # A running sum that has cancelled to this share of its terms is 0.
 _CANCELLED = 1e-9
+# Up to this many entries, a dense Jacobian takes less time than making a sparse one does.
+_SMALL = 20_000
+# Of a central difference, relative to the value.
+_STEP = 6e-6
 
 
-def is_linear(node: Any, varying: list[bool]) -> bool:
-    """Whether a node is linear in the inputs that are `varying`."""
-    kind = _kind(node)
-    if kind in ("Add", "Sub", "Neg", "sum", "cumsum"):
-        return True
-    if kind in ("Mul", "dot"):
-        return sum(varying) == 1
-    if kind == "TrueDiv":
-        return not varying[1]
-    if kind == "Switch":
-        return not varying[0]
-    is_moved = [variable in moved_inputs(node) for variable in node.inputs]
-    return kind in (*_MOVING, "increment") and np.all(np.less_equal(varying, is_moved)).item()
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 
-def _kind(node: Any) -> str | None:
-    is_sparse_dot = type(node.op).__name__ in ("StructuredDot", "Dot") and len(node.inputs) == 2
-    kind = operation(node.outputs[0])
-    return kind or ("dot" if is_sparse_dot and {v.ndim for v in node.inputs} == {2} else None)
+class _Partials(NamedTuple):
+    """The slopes of an instruction's results in one operand, as the rows of a sparse matrix."""
+
+    names: Names
+    slopes: np.ndarray
+    # Where each row starts, and then the end.
+    bounds: np.ndarray
 
 
-def carried(node: Any, values: Known, jacobians: Known) -> Jacobian | None:
-    """That of the node's first output, from those of its inputs."""
-    kind, shape = _kind(node), np.shape(values[node.outputs[0]])
-    if kind in _MOVING:
-        return _moved(node, values, jacobians)
-    if kind == "cumsum":
-        return _running_sum(jacobians[node.inputs[0]], shape, node.op.axis or 0)
-    total = None
-    for k, variable in enumerate(node.inputs):
-        if variable in jacobians:
-            part = _through(node, kind, k, values, jacobians[variable])
-            total = part if total is None else total if part is None else total + part
-    return total
+class Jacobians:
+    """The Jacobians of the `wanted` entries. `latents` have their places in a vector of `size`."""
 
+    def __init__(
+        self,
+        sketch: Sketch,
+        wanted: Iterable[Names],
+        latents: Mapping[Variable, slice],
+        size: int,
+        values: Evaluation,
+        budget: Budget,
+    ) -> None:
+        self._sketch, self._values, self._budget = sketch, values, budget
+        needed = _behind(sketch, wanted, latents)
+        sums = [k for k in needed if sketch.instructions[k].operation in (ops.PRODUCT, ops.SUM)]
+        self._width = size + sum(sketch.instructions[k].results.size for k in sums)
+        self.basis = sparse.eye_array(self._width, size, format="csr")
+        self._rows: dict[int, Matrix] = {}
+        for k in needed:
+            count = sketch.instructions[k].results.size
+            if k in sketch.variables:
+                self._rows[k] = self._columns(latents[sketch.variables[k]].start, count)
+            elif (found := self._carried(k)) is not None:
+                self._rows[k] = found
+                if k in sums and (found != 0).sum() > _WIDE * count:
+                    self._set_aside(k, size)
+                    size += count
 
-def _through(node: Any, kind: str | None, k: int, values: Known, own: Jacobian) -> Jacobian | None:
-    inputs, result = [values[v] for v in node.inputs], values[node.outputs[0]]
-    if kind == "dot":
-        (rows, _), (_, columns) = inputs[0].shape, inputs[1].shape
-        if k == 0:
-            return _kron(sparse.eye_array(rows), sparse.csr_array(inputs[1].T)) @ own
-        return _kron(sparse.csr_array(inputs[0]), sparse.eye_array(columns)) @ own
-    if kind == "sum":
-        if result.size <= _FEW_TOTALS and inputs[0].size > _MAX_TOTALLED * result.size:
-            return None
-        axes = range(inputs[0].ndim) if node.op.axis is None else node.op.axis
-        targets = np.expand_dims(_places(result), tuple(axes))
-        return _scattered(own, np.broadcast_to(targets, inputs[0].shape), result.size)
-    if kind == "increment":
-        if k == 0:
-            return own
-        targets = _indexed(node, _places(result), inputs)
-        return _scattered(_broadcast(own, inputs[1], targets.shape), targets, result.size)
-    if not hasattr(node.op, "scalar_op") or node.inputs[k].dtype[0] != "f":
-        return None
-    spread = _broadcast(own, inputs[k], result.shape)
-    if kind == "Add" or (kind, k) == ("Sub", 0):
-        return spread
-    slopes = np.broadcast_to(_slopes(node, kind, k, inputs), result.shape).ravel()
-    data = spread.data * np.repeat(
-        np.nan_to_num(slopes, posinf=0, neginf=0), np.diff(spread.indptr)
-    )
-    return Jacobian((data, spread.indices, spread.indptr), shape=spread.shape)
+    def _columns(self, first: int, count: int) -> Matrix:
+        if count * self._width <= _SMALL:
+            return np.eye(count, self._width, first)
+        rows = np.arange(count + 1)
+        return sparse.csr_array((np.ones(count), first + rows[:-1], rows), (count, self._width))
 
+    def _set_aside(self, k: int, first: int) -> None:
+        """Give a wide result its own columns from `first` on, or leave it out if it is a total."""
+        found = sparse.csr_array(self._rows.pop(k))
+        if np.count_nonzero(np.bincount(found.indices)) <= _MAX_TOTALLED * found.shape[0]:
+            self._budget.spend(np.diff(self.basis.indptr)[found.indices].sum())
+            self._rows[k] = self._columns(first, found.shape[0])
+            self.basis = self.basis + sparse.csr_array(self._rows[k].T) @ (found @ self.basis)
 
-def _slopes(node: Any, kind: str | None, k: int, inputs: list[Any]) -> Any:
-    """Of an elementwise node in its input `k`."""
-    if kind in ("Sub", "Neg"):
-        return -1.0
-    if kind == "Mul":
-        return math.prod(inputs[:k] + inputs[k + 1 :], start=np.float64(1))
-    if (kind, k) == ("TrueDiv", 0):
-        return np.float64(1) / inputs[1]
-    step = np.finfo(inputs[k].dtype).eps ** (1 / 3) * np.maximum(np.abs(inputs[k]), 1e-3)
-    up, down = (
-        _performed(node, [*inputs[:k], np.asarray(inputs[k] + s), *inputs[k + 1 :]])
-        for s in (step, -step)
-    )
-    return (up - down) / (2 * step)
+    def of(self, names: Names) -> sparse.csr_array | None:
+        """A row for each entry, or None if none of them depends on a latent."""
+        found = self._times(_entrywise(names, 1.0, names.shape), self._sketch.owners(names))
+        return sparse.csr_array(found) if isinstance(found, np.ndarray) else found
 
+    def _times(self, partials: _Partials, owners: Iterable[int]) -> Matrix | None:
+        found = None
+        for owner in filter(self._rows.__contains__, owners):
+            own = self._rows[owner]
+            places = np.maximum(partials.names, FIRST - 1) - self._sketch.firsts[owner]
+            slopes, bounds = partials.slopes, partials.bounds
+            if not (is_own := (places >= 0) & (places < own.shape[0])).all():
+                places, slopes = places[is_own], slopes[is_own]
+                bounds = np.append(0, np.cumsum(is_own))[bounds]
+            found = _sum(found, self._product(slopes, places, bounds, own))
+        return found
 
-def _performed(node: Any, inputs: list[Any]) -> np.ndarray:
-    return np.asarray(perform(node, *inputs)[0], dtype=np.float64)
+    def _product(
+        self, slopes: np.ndarray, places: np.ndarray, bounds: np.ndarray, own: Matrix
+    ) -> Matrix:
+        """For each row between `bounds`, the sum of `slopes` times those rows of `own`."""
+        count = bounds.size - 1
+        if isinstance(own, np.ndarray) and max(places.size, count) * self._width <= _SMALL:
+            rows, found = (
+                np.repeat(np.arange(count), np.diff(bounds)),
+                np.zeros((count, self._width)),
+            )
+            np.add.at(found, rows, slopes[:, None] * own[places])
+            return found
+        matrix = sparse.csr_array(own) if isinstance(own, np.ndarray) else own
+        self._budget.spend(np.diff(matrix.indptr)[places].sum())
+        return sparse.csr_array((slopes, places, bounds), (count, matrix.shape[0])) @ matrix
 
+    def _carried(self, k: int) -> Matrix | None:
+        instruction, found = self._sketch.instructions[k], None
+        for slot, owners in enumerate(self._sketch.reads[k]):
+            if not self._rows.keys().isdisjoint(owners):
+                for partials in self._partials(instruction, slot):
+                    found = _sum(found, self._times(partials, owners))
+        if found is not None and instruction.operation is ops.RUNNING_SUM:
+            return _running_sum(sparse.csr_array(found), instruction.results.shape[1])
+        return found
 
-def _places(like: Any) -> np.ndarray:
-    return np.arange(np.size(like)).reshape(np.shape(like))
+    def _partials(self, instruction: Instruction, slot: int) -> Iterator[_Partials]:
+        operation, operands, results, detail = instruction
+        if isinstance(detail, Segments):
+            yield _Partials(operands[0], detail.weights, detail.bounds)
+        elif operation is ops.PRODUCT:
+            self._budget.spend(results.size * len(operands[1]))
+            sides = [operands[0][:, None], operands[1].T[None]]
+            shape = (*results.shape, len(operands[1]))
+            own = _entrywise(sides[slot], self._values(sides[1 - slot]), shape)
+            yield own._replace(bounds=own.bounds[:: shape[-1]])
+        elif operation not in (ops.LESS, ops.AT_MOST, ops.EQUAL):
+            yield _entrywise(operands[slot], self._slopes(instruction, slot), results.shape)
 
-
-def _kron(left: Any, right: Any) -> Any:
-    if left.shape == (1, 1) or right.shape == (1, 1):
-        return (
-            right * left.toarray().item() if left.shape == (1, 1) else left * right.toarray().item()
+    def _slopes(self, instruction: Instruction, slot: int) -> np.ndarray | float:
+        """The slopes of an entrywise instruction's results in one of its operands."""
+        operation, operands, _, _ = instruction
+        if operation.in_numpy is None or operation in (ops.ADD, ops.SUBTRACT, ops.FLOAT32):
+            return -1.0 if operation is ops.SUBTRACT and slot else 1.0
+        if operation is ops.MULTIPLY:
+            return self._values(operands[1 - slot])
+        if operation is ops.DIVIDE and slot == 0:
+            return 1 / self._values(operands[1])
+        values = list(map(self._values, operands))
+        if operation is ops.SELECT:
+            return ((values[0] != 0) == (slot == 1)) * float(slot > 0)
+        step = _STEP * np.maximum(np.abs(own := values[slot]), 1e-3)
+        up, down = (
+            operation.in_numpy(*values[:slot], own + s, *values[slot + 1 :]) for s in (step, -step)
         )
-    return sparse.kron(left, right, format="csr")
+        return (up - down) / (2 * step)
 
 
-def _broadcast(own: Jacobian, value: Any, shape: tuple[int, ...]) -> Jacobian:
-    return own if np.shape(value) == shape else own[np.broadcast_to(_places(value), shape).ravel()]
+def _behind(sketch: Sketch, wanted: Iterable[Names], latents: Collection[Variable]) -> list[int]:
+    """The instructions that lead from the latents to the wanted entries, in order."""
+    reached, found = {k for names in wanted for k in sketch.owners(names)}, []
+    for k in reversed(range(max(reached, default=-1) + 1)):
+        if k in reached and not sketch.sources[k].isdisjoint(latents):
+            if k not in sketch.variables:
+                reached.update(sum(sketch.reads[k], ()))
+            if k not in sketch.variables or sketch.variables[k] in latents:
+                found.append(k)
+    return found[::-1]
 
 
-def _scattered(own: Jacobian, targets: np.ndarray, count: int) -> Jacobian:
-    """With each row added to that of its target."""
-    pointers = np.arange(targets.size + 1)
-    adding = sparse.csc_array(
-        (np.ones(targets.size), targets.ravel(), pointers), (count, targets.size)
-    )
-    return adding.tocsr() @ own
+def _sum(first: Matrix | None, second: Matrix | None) -> Matrix | None:
+    if first is None or second is None:
+        return second if first is None else first
+    if type(first) is type(second):
+        return first + second
+    return sparse.csr_array(first) + sparse.csr_array(second)
 
 
-def _indexed(node: Any, places: np.ndarray, inputs: list[Any]) -> np.ndarray:
-    """The places that an Op adds to."""
-    name = type(node.op).__name__.replace("Inc", "")
-    kind = getattr(sys.modules[type(node.op).__module__], name)
-    reading = kind(node.op.idx_list) if "idx_list" in kind.__props__ else kind()
-    return _performed(
-        reading.make_node(node.inputs[0], *node.inputs[2:]), [places, *inputs[2:]]
-    ).astype(int)
+def _entrywise(names: Names, slopes: np.ndarray | float, shape: tuple[int, ...]) -> _Partials:
+    slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+    names, slopes = (np.broadcast_to(part, shape).ravel() for part in (names, slopes))
+    return _Partials(names, slopes, np.arange(names.size + 1))
 
 
-def _moved(node: Any, values: Known, jacobians: Known) -> Jacobian | None:
-    """The Op itself says where each entry goes, if it is given their numbers."""
-    moving = list(dict.fromkeys(v for v in moved_inputs(node) if v in jacobians))
-    if not moving:
-        return None
-    if _kind(node) in ("same", "Cast") or type(node.op).__name__ in ("Reshape", "SpecifyShape"):
-        return jacobians[moving[0]]
-    inputs, count = {v: np.full(np.shape(values[v]), -1.0) for v in moved_inputs(node)}, 0
-    for variable in moving:
-        inputs[variable] = count + _places(values[variable]).astype(np.float64)
-        count += inputs[variable].size
-    rows = _performed(node, [inputs.get(v, values[v]) for v in node.inputs]).astype(int).ravel()
-    parts = [jacobians[variable] for variable in moving]
-    if rows.size and rows.min() < 0:
-        parts.append(Jacobian((1, parts[0].shape[1])))
-    whole = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
-    return whole if np.array_equal(rows, np.arange(whole.shape[0])) else whole[rows]
+def _running_sum(own: sparse.csr_array, length: int) -> sparse.csr_array:
+    """The Jacobian of running sums along each `length` rows.
 
-
-def _running_sum(own: Jacobian, shape: tuple[int, ...], axis: int) -> Jacobian:
-    """A column that is a difference of levels cancels after a step or two, and so stays sparse."""
-    entries, length, stride = own.tocoo(), shape[axis], math.prod(shape[axis:][1:])
+    A column that is a difference of levels cancels after a step or two, and so stays sparse.
+    """
+    entries = own.tocoo()
     is_kept = entries.data != 0
     rows, columns = (part[is_kept].astype(np.int64) for part in entries.coords)
     if not rows.size:
         return own
-    times = rows // stride % length
-    lines = columns * own.shape[0] + rows - times * stride
+    times = rows % length
+    lines = columns * own.shape[0] + rows - times
     order = np.lexsort((times, lines))
     rows, columns, times, lines, data = (
         part[order] for part in (rows, columns, times, lines, entries.data[is_kept])
@@ -192,5 +215,5 @@ def _running_sum(own: Jacobian, shape: tuple[int, ...], axis: int) -> Jacobian:
     if runs.sum() > _MAX_ENTRIES + _MAX_ENTRIES_A_ROW * own.shape[0]:
         runs[np.bincount(columns, runs)[columns] > _MAX_ENTRIES_A_ROW] = 0
     later = np.arange(runs.sum()) - np.repeat(np.cumsum(runs) - runs, runs)
-    places = np.repeat(rows, runs) + stride * later, np.repeat(columns, runs)
-    return Jacobian((np.repeat(sums * sizes, runs), places), shape=own.shape)
+    places = np.repeat(rows, runs) + later, np.repeat(columns, runs)
+    return sparse.csr_array((np.repeat(sums * sizes, runs), places), shape=own.shape)

@@ -1,131 +1,168 @@
 """The graphs that the change of variables needs, beside the model's own."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
+from scipy import sparse
 
-from pymc_dmh.kernel.effects.density import Batch, Effects
+from pymc_dmh.base.lock import compile_lock
+from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.evaluation import Graphs
-from pymc_dmh.model.compiled import Compiled, compile_lock
-from pymc_dmh.model.effects.block import Block, Precision, joined, split_by_kind
+from pymc_dmh.kernel.effects.pattern import distinct, least_fill
+from pymc_dmh.kernel.effects.records import (
+    Batch,
+    BlockLabel,
+    Effects,
+    Factor,
+    Linearised,
+    PriorTerms,
+)
+from pymc_dmh.kernel.walker import Density
+from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Precision, joined, split_by_kind
 from pymc_dmh.model.effects.covariance import Covariance
-from pymc_dmh.model.effects.design import Roles
-from pymc_dmh.model.effects.finding import Findings
+from pymc_dmh.model.effects.design import Design, Roles
+from pymc_dmh.model.effects.finding import Findings, Terms
+from pymc_dmh.model.effects.process import Process
 from pymc_dmh.model.effects.underflow import with_safe_roots
-from pymc_dmh.model.flat import FlatInputs, flattened
-from pymc_dmh.model.gradients import differentiate
-from pymc_dmh.model.layout import Layout
+from pymc_dmh.model.graphs.flat import FlatInputs, flattened
+from pymc_dmh.model.graphs.gradients import differentiate
+from pymc_dmh.model.running.runnable import Backend, Runnable
+from pymc_dmh.model.variables.layout import Layout
 
 
 class Deviations:
     """The model's variables, with each block's deviation u in place of its value."""
 
-    def __init__(self, findings: Findings, variables: Sequence[Any], layout: Layout) -> None:
+    def __init__(self, findings: Findings, variables: Sequence[Variable], layout: Layout) -> None:
         self._findings, self._layout, self._given = findings, layout, list(variables)
+        self._places = dict(zip(variables, (part.place for part in layout.parts), strict=True))
         self._parts: list[Block | Covariance] = [*findings.covariances, *findings.blocks]
         self._own = {p.value: pt.TensorType("float64", p.shape)(p.value.name) for p in self._parts}
-        self.variables = [self._own.get(variable, variable) for variable in variables]
-        self._values: dict[Any, Any] = {}
+        self.variables: list[Variable] = [self._own.get(v, v) for v in variables]
+        self._processes = [block for block in findings.blocks if isinstance(block, Process)]
+        self._values: dict[Variable, Variable] = {}
         for part in self._parts:
-            value = part.value_from(self._own[part.value]).astype(part.value.dtype)
-            (self._values[part.value],) = self._substituted(
-                [part.value.type.filter_variable(value)]
-            )
+            value = part.value_from(self._own[part.value]).astype(part.value.type.dtype)
+            typed = part.value.type.filter_variable(value)
+            (self._values[part.value],) = self._substituted([typed])
 
-    def _substituted(self, outputs: list[Any]) -> list[Any]:
+    def _substituted(self, outputs: list) -> list:
+        for process in self._processes:
+            if products := process.products_in(outputs, self._own[process.value]):
+                outputs = list(graph_replace(outputs, products))
         return list(graph_replace(outputs, self._values, strict=False)) if self._values else outputs
 
-    @property
-    def roles(self) -> Roles:
-        scales = self._findings.scale_variables
-        fixed = [v for v in self._given if v not in self._own and v not in scales]
-        return Roles(self.variables, [self._own[b.value] for b in self._findings.blocks], fixed)
-
-    def split(self, terms: dict[Any, Any]) -> tuple[list[Any], list[Any], list[Any]]:
-        """Terms by value variable, as those that P stands for, the blocks' others, and the rest."""
-        priors, firsts, rest = [], [], dict(terms)
+    def rewritten(self, terms: Terms) -> tuple[list[TensorVariable], Design]:
+        """logp as a density of u, and PyMC's position and logp as one vector. And their design."""
+        priors, firsts, others = [], [], dict(terms)
         for block in self._findings.blocks:
-            own, written = self._own[block.value], rest.pop(block.value)
+            own, written = self._own[block.value], others.pop(block.rv)
             priors.append(written if (prior := block.log_prior(own)) is None else prior)
-            priors += [rest.pop(potential) for potential in block.more_priors]
+            priors += [others.pop(potential) for potential in block.potentials]
             firsts += block.other_terms(own)
-        return priors, firsts, list(rest.values())
-
-    def rewritten(self, logp: Any, terms: list[Any]) -> list[Any]:
-        """logp as a density of u, PyMC's position and logp as one vector, and then `terms`."""
-        jacobians = [part.log_jacobian(self._own[part.value]) for part in self._parts]
-        logp, jacobian, *terms = self._substituted([logp, pt.add(0.0, *jacobians), *terms])
-        position = flattened([*(self._values.get(v, v) for v in self._given), logp])
-        return with_safe_roots([logp + jacobian, position, *terms])
-
-    def compile(self, inputs: FlatInputs, compile_kwargs: dict[str, Any]) -> "CompiledPrior":
-        blocks, noise = self._findings.blocks, self._findings.noise
-        starts = {v: part[1].start for v, part in zip(self._given, self._layout.parts, strict=True)}
-        weight = pt.constant(1.0) if noise is None else noise**-2
-        precision = joined(
-            [
-                Precision(weight[None], 1, np.empty((3, 0), np.int64)),
-                *(b.precision() for b in blocks),
-            ],
-            [0, *(starts[block.value] for block in blocks)],
+        logp = pt.add(*(term.sum() for term in (*priors, *firsts, *others.values())))
+        jacobian = pt.add(0.0, *(part.log_jacobian(self._own[part.value]) for part in self._parts))
+        logp, jacobian, *rest = self._substituted([logp, jacobian, *firsts, *others.values()])
+        # The chain knows the standard normals of a process, and fills them in.
+        values = self._values | {
+            p.value: self._own[p.value] for p in self._processes if p.mean is None
+        }
+        position = flattened([*(values.get(v, v) for v in self._given), logp])
+        logp, position, *rest = with_safe_roots([logp + jacobian, position, *rest])
+        fixed = [v for v in self._given if v not in {*self._own, *self._findings.scale_variables}]
+        roles = Roles(self.variables, [self._own[b.value] for b in self._findings.blocks], fixed)
+        return [logp, position], Design(
+            rest[len(firsts) :], rest[: len(firsts)], roles, self._layout
         )
+
+    def compile(self, inputs: FlatInputs, backend: Backend) -> "CompiledPrior":
+        blocks, noise, none = self._findings.blocks, self._findings.noise, np.empty(0, np.int64)
+        weight = pt.constant(1.0) if noise is None else noise**-2
+        parts = [Precision(weight[None], 1, PriorTerms(none, none, none))]
+        parts += [block.precision() for block in blocks]
+        precision = joined(parts, [0, *(self._places[block.value].start for block in blocks)])
         (vector,) = with_safe_roots(self._substituted([precision.values]))
         slopes = pt.tensor("slopes", dtype="float64", shape=(precision.size,))
         pulled = differentiate((vector * slopes).sum(), self.variables, self._layout, "auto").slopes
         deviations = {part.value: part.deviation() for part in self._parts}
         inverse = with_safe_roots([deviations.get(variable, variable) for variable in self._given])
-        zero = pt.constant(0.0)
+        processes = [
+            Factor(self._places[block.value].start + block.places, first, block.mean is not None)
+            for block, first in zip(
+                blocks, itertools.accumulate(p.size for p in parts), strict=False
+            )
+            if isinstance(block, Process)
+        ]
         return CompiledPrior(
-            Compiled(inputs.of(zero, [vector], self.variables), compile_kwargs),
-            Compiled(inputs.of(zero, [pulled], self.variables, slopes), compile_kwargs),
+            precisions=Runnable(inputs.graph(parts=[vector], variables=self.variables), backend),
+            pull_back=Runnable(inputs.graph(None, pulled, (), self.variables, slopes), backend),
             # It is called at a start, and so is not worth compiling.
-            Compiled(inputs.of(zero, inverse), {"mode": "FAST_COMPILE"}),
-            self._batches(),
-            precision._replace(values=None),
-            max(float(np.finfo(variable.dtype).eps) for variable in self._given),
+            inverse=Runnable(inputs.graph(parts=inverse), backend, {"mode": "FAST_COMPILE"}),
+            blocks={block.label: self._places[block.value] for block in blocks},
+            batches=self._batches(),
+            precision_count=precision.size,
+            terms=precision.terms,
+            order=np.concatenate([_order_of(precision.terms), *(p.places for p in processes)]),
+            processes=processes,
+            rounding=self._layout.rounding,
         )
 
     def _batches(self) -> list[Batch]:
         blocks, batches = {block.value: block for block in self._findings.blocks}, []
-        for variable, (_, place, shape, _) in zip(self._given, self._layout.parts, strict=True):
-            if variable not in self._findings.scale_variables and place.stop > place.start:
-                fixed = [(places, "fixed") for places in split_by_kind(shape)]
-                kinds = blocks[variable].batches() if variable in blocks else fixed
-                batches += [Batch(place.start + places, form) for places, form in kinds]
+        for variable, part in zip(self._given, self._layout.parts, strict=True):
+            if variable not in self._findings.scale_variables and 0 not in part.shape:
+                fixed = [Batch(places, "fixed") for places in split_by_kind(part.shape)]
+                own = blocks[variable].batches() if variable in blocks else fixed
+                batches += [Batch(part.place.start + batch.places, batch.form) for batch in own]
         return batches
 
 
-class CompiledPrior(NamedTuple):
-    """`Effects`, but for the model."""
+def _order_of(terms: PriorTerms) -> np.ndarray:
+    """The places that P acts on, in an order in which to eliminate them."""
+    if not terms.rows.size:
+        return terms.rows
+    places, size = distinct(terms.rows), terms.rows.max() + 1
+    if (width := np.abs(terms.rows - terms.columns).max()) <= MAX_CORRELATED:
+        # From a series' end backward, each pivot is the precision of a step, and loses no digits.
+        return places[::-1] if width else places
+    links = sparse.csr_array((np.ones(terms.rows.size), (terms.rows, terms.columns)), (size, size))
+    return places[least_fill((links + links.T)[places][:, places])]
 
-    precisions: Compiled
-    pull_back: Compiled
-    inverse: Compiled
+
+class CompiledPrior(NamedTuple):
+    """The parts of `Effects` that do not depend on the likelihood."""
+
+    precisions: Runnable
+    pull_back: Runnable
+    inverse: Runnable
+    blocks: dict[BlockLabel, slice]
     batches: list[Batch]
-    precision: Precision
+    precision_count: int
+    terms: PriorTerms
+    order: np.ndarray
+    processes: list[Factor]
     rounding: float
 
-    def around(self, model: Any, predictors: Any, as_in_0_2: bool) -> Effects:
-        graphs, (_, count, entries, linear) = (
-            Graphs(model, self.precisions, self.pull_back),
-            self.precision,
-        )
-        rows, columns, sources = entries
+    def around(
+        self, model: Density, linearised: Callable[[np.ndarray, Budget], Linearised | None]
+    ) -> Effects:
         return Effects(
-            graphs,
-            self._deviations,
-            predictors,
-            self.batches,
-            count,
-            rows,
-            columns,
-            sources,
-            linear,
-            self.rounding,
-            as_in_0_2,
+            graphs=Graphs(model=model, precisions=self.precisions, pull_back=self.pull_back),
+            deviations=self._deviations,
+            linearised=linearised,
+            blocks=self.blocks,
+            batches=self.batches,
+            precision_count=self.precision_count,
+            prior=self.terms,
+            order=self.order,
+            processes=self.processes,
+            rounding=self.rounding,
         )
 
     def _deviations(self, x: np.ndarray) -> np.ndarray:

@@ -2,20 +2,24 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from pymc_dmh.kernel.effects.records import Batch, PriorTerms
 from pymc_dmh.model.effects.block import Block, Independent, Precision, distinct_entries, joined
-from pymc_dmh.model.graphs import as_tensor
+from pymc_dmh.model.graphs.ops import as_tensor
 
 # The band grows with the order of an autoregression, and its cost with the square of that.
 MAX_AR_ORDER = 6
 # P is all but singular, and with this on its diagonal rounding cannot leave it without a factor.
 _RIDGE = 1 + 1e-14
+# With explosive coefficients it is singular to the last digit, and its factor would be noise.
+_AR_RIDGE = 1 + 1e-7
 # In standard deviations of a step.
 _WIDE = 100.0
 
@@ -33,22 +37,22 @@ class Integrated(Block):
         return f"{self.steps.form} random walk"
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         return self.steps.spread
 
-    def _differenced(self, levels: Any) -> Any:
+    def _differenced(self, levels: TensorVariable) -> TensorVariable:
         return differenced(levels, self.axis, self.order)
 
-    def deviation(self) -> Any:
+    def deviation(self) -> TensorVariable:
         return summed(self.steps.deviation(), self.axis, self.order)
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         return self.steps.value_from(self._differenced(deviation))
 
-    def log_jacobian(self, deviation: Any) -> Any:
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
         return self.steps.log_jacobian(deviation)
 
-    def log_prior(self, deviation: Any) -> Any:
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         return self.steps.log_prior(self._differenced(deviation))
 
     def precision(self) -> Precision:
@@ -57,91 +61,96 @@ class Integrated(Block):
         weights = [(-1.0) ** k * math.comb(self.order, k) for k in range(self.order + 1)]
         return _banded(places, 0, weights, scale**-2)
 
-    def batches(self) -> list[tuple[np.ndarray, str]]:
-        return [(self.places.ravel(), "series")]
+    def batches(self) -> list[Batch]:
+        return [Batch(self.places.ravel(), "series")]
 
 
 @dataclass
 class RandomWalk(Block):
     """A `GaussianRandomWalk`, as its first value and the way from there, which shrinks with σ."""
 
-    first: Any
-    # Of a stand-in for the value's differences.
+    first: TensorVariable
+    # A block that stands for the value's differences.
     walk: Integrated
 
     @property
     def form(self) -> str:
-        return "random walk"
+        return self.walk.form.removeprefix("centred ")
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         return self.walk.spread
 
-    def deviation(self) -> Any:
+    def deviation(self) -> TensorVariable:
         value, steps = as_tensor(self.value), self.walk.steps
         differences = steps.deviation_of(value[..., 1:] - value[..., :-1])
         return pt.concatenate([value[..., :1], summed(differences, -1, self.walk.order)], axis=-1)
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         first, steps = deviation[..., :1], self.walk.value_from(deviation[..., 1:])
         return pt.concatenate([first, first + steps.cumsum(axis=-1)], axis=-1)
 
-    def log_jacobian(self, deviation: Any) -> Any:
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
         return self.walk.log_jacobian(deviation[..., 1:])
 
-    def log_prior(self, deviation: Any) -> Any:
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         return self.walk.log_prior(deviation[..., 1:])
 
-    def other_terms(self, deviation: Any) -> list[Any]:
+    def other_terms(self, deviation: TensorVariable) -> list[TensorVariable]:
         return [pm.logp(self.first, deviation[None, ..., 0])]
 
     def precision(self) -> Precision:
         own = self.walk.precision()
-        rows, columns = self.places[..., 1:].ravel()[own.entries[:2]]
-        return own._replace(entries=np.array([rows, columns, own.entries[2]]))
+        places, terms = self.places[..., 1:].ravel(), own.terms
+        return own._replace(
+            terms=PriorTerms(places[terms.rows], places[terms.columns], terms.sources)
+        )
 
-    def batches(self) -> list[tuple[np.ndarray, str]]:
-        return [(self.places[..., 0].ravel(), "first"), (self.places[..., 1:].ravel(), "series")]
+    def batches(self) -> list[Batch]:
+        return [
+            Batch(self.places[..., 0].ravel(), "first"),
+            Batch(self.places[..., 1:].ravel(), "series"),
+        ]
 
 
 @dataclass
 class AutoRegression(Block):
     """u is the value itself. The parameters broadcast with it."""
 
-    constant: Any
-    coefficients: list[Any]
-    scale: Any
+    constant: TensorVariable | None
+    coefficients: list[TensorVariable]
+    scale: TensorVariable
     # The mean and the scale of the first values, if they are normal.
-    first: tuple[Any, Any] | None
+    first: tuple[TensorVariable, TensorVariable] | None
 
     @property
     def form(self) -> str:
         return "autoregression"
 
     @property
-    def spread(self) -> list[Any]:
+    def spread(self) -> list[TensorVariable]:
         parts = (self.constant, *self.coefficients, self.scale, *(self.first or ()))
         return [part for part in parts if part is not None]
 
-    def deviation(self) -> Any:
+    def deviation(self) -> TensorVariable:
         return as_tensor(self.value)
 
-    def value_from(self, deviation: Any) -> Any:
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
         return deviation
 
     def precision(self) -> Precision:
         order, weights = len(self.coefficients), [1.0, *(-rho for rho in self.coefficients)]
-        parts = [_banded(self.places, order, weights, self.scale**-2, self.constant)]
+        parts = [_banded(self.places, order, weights, self.scale**-2, self.constant, _AR_RIDGE)]
         # Without some prior on the first values, P would be singular.
         mean, scale = self.first or (None, _WIDE * self.scale)
         parts.append(_banded(self.places[..., :order], 0, [1.0], scale**-2, mean))
         return joined(parts, [0, 0])
 
-    def batches(self) -> list[tuple[np.ndarray, str]]:
-        return [(self.places.ravel(), "series")]
+    def batches(self) -> list[Batch]:
+        return [Batch(self.places.ravel(), "series")]
 
 
-def differenced(levels: Any, axis: int, order: int) -> Any:
+def differenced(levels: TensorVariable, axis: int, order: int) -> TensorVariable:
     """The inverse of `summed`."""
     levels = pt.moveaxis(levels, axis, 0)
     for _ in range(order):
@@ -149,30 +158,37 @@ def differenced(levels: Any, axis: int, order: int) -> Any:
     return pt.moveaxis(levels, 0, axis)
 
 
-def summed(steps: Any, axis: int, order: int) -> Any:
+def summed(steps: TensorVariable, axis: int, order: int) -> TensorVariable:
     for _ in range(order):
         steps = steps.cumsum(axis=axis)
     return steps
 
 
 def _banded(
-    places: np.ndarray, start: int, weights: list[Any], precision: Any, mean: Any = None
+    places: np.ndarray,
+    start: int,
+    weights: Sequence[TensorVariable | float],
+    precision: TensorVariable,
+    mean: TensorVariable | None = None,
+    ridge: float = _RIDGE,
 ) -> Precision:
-    """Of Σₖ weights[k] u[t − k] ~ N(mean, 1/precision), for each t from `start` on the last axis.
+    """The precision of a series in which each Σₖ weights[k] u[t − k] is N(mean, 1/precision).
 
-    Before the first, u is 0.
+    t runs along the last axis from `start`. Before the first entry, u is 0.
     """
     length = places.shape[-1] - start
     padded = np.concatenate([np.full((*places.shape[:-1], len(weights)), -1), places], axis=-1)
     lagged = [np.roll(padded, k, axis=-1)[..., -length:].ravel() for k in range(len(weights))]
     shape, parts = (*places.shape[:-1], length), []
     for i, j in itertools.combinations_with_replacement(range(len(weights)), 2):
-        product = weights[i] * weights[j] * precision * (_RIDGE if i == j else 1.0)
+        product = weights[i] * weights[j] * precision * (ridge if i == j else 1.0)
         values, count, sources = distinct_entries(product, shape)
-        entries = np.array([lagged[i], lagged[j], sources.ravel()])
-        parts.append(Precision(values, count, entries[:, lagged[j] >= 0]))
+        entries = (part[lagged[j] >= 0] for part in (lagged[i], lagged[j], sources.ravel()))
+        parts.append(Precision(values, count, PriorTerms(*entries)))
     for weight, rows in zip(weights, lagged, strict=True) if mean is not None else ():
         values, count, sources = distinct_entries(weight * precision * mean, shape)
-        no_entries = np.empty((3, 0), dtype=np.int64)
-        parts.append(Precision(values, count, no_entries, np.array([rows, sources.ravel()])))
+        terms = PriorTerms(
+            rows[:0], rows[:0], rows[:0], linear_rows=rows, linear_sources=sources.ravel()
+        )
+        parts.append(Precision(values, count, terms))
     return joined(parts, [0] * len(parts))

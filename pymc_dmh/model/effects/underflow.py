@@ -1,21 +1,23 @@
 """Keeps the gradient finite where a spectral density underflows under its square root."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
 
-from pymc_dmh.model.graphs import PIECEWISE, is_scalar, operation
+from pymc_dmh.model.graphs.ops import PIECEWISE, is_scalar, operation
 
 # Its root times any coefficient is still nothing.
 _UNDERFLOWED = 1e-300
 
 
-def with_safe_roots(outputs: list[Any]) -> list[Any]:
-    """At 0 a root's slope is infinite, and so the chain would never reach long length scales."""
-    new: dict[Any, Any] = {}
+def with_safe_roots(outputs: Sequence[Variable]) -> list[TensorVariable]:
+    """The graph with no root of an underflowed 0, whose infinite slope would stop the chain."""
+    new: dict = {}
     # The arrays that come from an exponential, and from nothing that makes zeros on purpose.
-    may_underflow: set[Any] = set()
+    may_underflow: set[Variable] = set()
     for node in toposort(outputs):
         kind, inputs = operation(node.outputs[0]), [new.get(v, v) for v in node.inputs]
         is_passed_on = kind not in PIECEWISE and not may_underflow.isdisjoint(node.inputs)

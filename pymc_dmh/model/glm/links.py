@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_dmh.kernel.glm.family import Unsupported, require
 from pymc_dmh.kernel.glm.sweep import GUARD
-from pymc_dmh.model.graphs import (
-    ModelGraph,
+from pymc_dmh.model.graphs.ops import (
     constant_number,
     in_float64,
     is_scalar,
     operation,
     unwrapped,
 )
+from pymc_dmh.model.graphs.parameters import ModelGraph
 
 _POWERS = {"Reciprocal": -1.0, "Sqr": 2.0, "Sqrt": 0.5}
 # Added before a logarithm, so that a factor that underflows keeps a finite gradient.
@@ -25,12 +26,16 @@ _UNDERFLOW = 1e-300
 class Product(NamedTuple):
     """scalar · data · exp(Σ power · exponent), with the first two in float64. None stands for 1."""
 
-    scalar: Any
-    data: Any
-    exponents: dict[Any, float]
+    scalar: TensorVariable | None
+    data: TensorVariable | None
+    exponents: dict[TensorVariable, float]
 
-    def mapped(self, function: Any, power: float) -> "Product":
-        scalar, data = (None if part is None else function(part) for part in self[:2])
+    def mapped(
+        self, function: Callable[[TensorVariable], TensorVariable], power: float
+    ) -> "Product":
+        scalar, data = (
+            None if part is None else function(part) for part in (self.scalar, self.data)
+        )
         return Product(scalar, data, {v: power * p for v, p in self.exponents.items() if power})
 
     def to_the(self, power: float) -> "Product":
@@ -39,7 +44,7 @@ class Product(NamedTuple):
     def times(self, other: "Product") -> "Product":
         scalar, data = (
             b if a is None else a if b is None else a * b
-            for a, b in zip(self[:2], other[:2], strict=True)
+            for a, b in ((self.scalar, other.scalar), (self.data, other.data))
         )
         powers = dict(self.exponents)
         for exponent, power in other.exponents.items():
@@ -47,16 +52,18 @@ class Product(NamedTuple):
         return Product(scalar, data, {v: power for v, power in powers.items() if power})
 
 
-def factorised(variable: Any, graph: ModelGraph) -> Product:
+def factorised(variable: TensorVariable, graph: ModelGraph) -> Product:
     # A factor can be reached along exponentially many paths.
     @functools.cache
-    def product_of(part: Any) -> Product:
+    def product_of(part: TensorVariable) -> Product:
         return _factorised(unwrapped(part), graph, product_of)
 
     return product_of(variable)
 
 
-def _factorised(variable: Any, graph: ModelGraph, product_of: Callable[[Any], Product]) -> Product:
+def _factorised(
+    variable: TensorVariable, graph: ModelGraph, product_of: Callable[[TensorVariable], Product]
+) -> Product:
     if is_scalar(variable):
         return Product(in_float64(variable.squeeze()), None, {})
     if not graph.sources(variable):
@@ -79,7 +86,7 @@ def _factorised(variable: Any, graph: ModelGraph, product_of: Callable[[Any], Pr
     return product.to_the(power)
 
 
-def logarithm(variable: Any, graph: ModelGraph) -> Any:
+def logarithm(variable: TensorVariable, graph: ModelGraph) -> TensorVariable:
     scalar, data, exponents = factorised(variable, graph)
     terms = [v if power == 1 else power * v for v, power in exponents.items()]
     if scalar is not None:
@@ -93,7 +100,7 @@ def logarithm(variable: Any, graph: ModelGraph) -> Any:
     return sum(terms[1:], terms[0])
 
 
-def without_guard(variable: Any) -> Any:
+def without_guard(variable: TensorVariable) -> TensorVariable | None:
     """sigmoid(η) if `variable` is that with Bambi's guard against 0 and 1, or else None."""
     for edge, stand_in in ((1.0, 1 - GUARD), (0.0, GUARD)):
         test, given, variable = _operands(variable, "Switch") or [variable] * 3
@@ -105,7 +112,7 @@ def without_guard(variable: Any) -> Any:
     return variable if _operands(variable, "Sigmoid") else None
 
 
-def logit(variable: Any, graph: ModelGraph) -> Any:
+def logit(variable: TensorVariable, graph: ModelGraph) -> TensorVariable:
     if (sigmoid := _operands(variable, "Sigmoid")) is not None:
         # PyMC 6 writes a negative binomial's p as sigmoid(log α − log μ).
         logs = [_operands(part, "Log") for part in _operands(sigmoid[0], "Sub") or ()]
@@ -122,6 +129,6 @@ def logit(variable: Any, graph: ModelGraph) -> Any:
     raise Unsupported
 
 
-def _operands(variable: Any, kind: str) -> list[Any] | None:
+def _operands(variable: TensorVariable, kind: str) -> list[TensorVariable] | None:
     variable = unwrapped(variable)
     return [unwrapped(v) for v in variable.owner.inputs] if operation(variable) == kind else None

@@ -1,14 +1,15 @@
 """The Op that stands for a likelihood. It is the same for every family and all data."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, Variable
 
 from pymc_dmh.kernel.addresses import call_address, call_pointer
-from pymc_dmh.model.native import register_numba_code
+from pymc_dmh.model.running.native import DIGEST
+from pymc_dmh.private import register_numba_code
 
 
 class GlmLogp(Op):
@@ -16,19 +17,19 @@ class GlmLogp(Op):
 
     __props__ = ()
 
-    def make_node(self, inputs: Any, table: Any) -> Apply:  # type: ignore[override]
+    def make_node(self, inputs: Variable, table: Variable) -> Apply:  # type: ignore[override]
         return Apply(self, [inputs, table], [pt.dscalar(), inputs.type()])
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list]) -> None:
         x, table = np.array(inputs[0]), inputs[1]
         outputs[1][0] = slopes = np.empty(x.size)
         outputs[0][0] = np.array(call_pointer(table[0], table, x, slopes))
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         # Nothing differentiates the gradient.
         return [[True, False], [False, False]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
         return [cotangents[0] * outputs[1], DisconnectedType()()]
 
 
@@ -43,4 +44,4 @@ def _in_numba(inputs: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.array(logp), slopes
 
 
-register_numba_code(GlmLogp, _in_numba)
+register_numba_code(GlmLogp, _in_numba, f"GlmLogp-{DIGEST}")

@@ -1,193 +1,177 @@
 """Takes a linear predictor apart into data and coefficients.
 
-Whatever is not linear in the parameters, given the data, is a coefficient, which PyTensor computes
-and differentiates. At worst the whole predictor is one, with an entry for each row.
+Whatever is not linear in the parameters, given the data, is a coefficient, which the rest of the
+graph computes and differentiates. At worst the whole predictor is one, with an entry for each row.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_dmh.kernel.glm.family import Unsupported, require
-from pymc_dmh.model.graphs import ModelGraph, Values, is_dense, is_scalar, operation
+from pymc_dmh.model.tape import operations as ops
+from pymc_dmh.model.tape.names import FIRST, Names, compact, is_run, is_uniform, values_of
+from pymc_dmh.model.tape.reading import Reading
 
 # More terms are no list of predictors, but a sum over rows or a recurrence written out.
 _MAX_TERMS = 5000
-# A gathered term costs about as much as this many columns.
-_COLUMNS_PER_GATHER = 4
-_ZERO, _ONE = np.zeros((), dtype=np.int64), np.ones(())
-# A variable, and then any scalars that multiply it.
-Key = tuple[Any, ...]
+# Past this many indexed terms a row, a product of matrices is likely to be faster.
+_MAX_GATHERS = 32
+# A gathered term costs about as much as this many columns. A sum that many rows share is opened
+# only if it then costs less than two gathers, which lets equal rows merge.
+_GATHER = 4
+_ONE = np.ones(1)
+
+
+class Coefficients(NamedTuple):
+    """A variable of the graph, times some single entries of others."""
+
+    variable: Variable
+    # Each variable, and the place of the entry in it.
+    scalars: tuple[tuple[Variable, int], ...] = ()
 
 
 class Term(NamedTuple):
-    """weight · coefficient.ravel()[places], or with an empty key the weight alone."""
+    """weight · coefficients[places], or with no coefficients the weight alone.
 
-    key: Key
+    Each array has an entry for each row, or one for all.
+    """
+
+    coefficients: Coefficients | None
     places: np.ndarray
     weight: np.ndarray
 
 
-class Linear(NamedTuple):
-    """A sum of terms, whose arrays broadcast to `shape`."""
+class _Summand(NamedTuple):
+    """weight · names · the product of `scalars`, which may be taken apart further."""
 
-    terms: list[Term]
-    shape: tuple[int, ...]
+    names: Names
+    weight: np.ndarray = _ONE
+    scalars: tuple[Names, ...] = ()
 
 
-def broadcast_shape(variables: list[Any], shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-    """By PyTensor's rule, under which only an axis declared to have length 1 may broadcast."""
+def terms_of(reading: Reading, predictor: Variable, shape: tuple[int, ...]) -> list[Term]:
+    """The terms whose sum is `predictor`, once that is broadcast to `shape` and flattened."""
+    names = reading.names(predictor)
     try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise Unsupported from None
-    for variable, own in zip(variables, shapes, strict=True):
-        axes = zip(variable.type.broadcastable[::-1], own[::-1], shape[::-1], strict=False)
-        if any(length != wanted and not declared for declared, length, wanted in axes):
-            raise Unsupported
-    return shape
+        terms = list(_Expansion(reading).terms(np.broadcast_to(names, shape).reshape(-1)))
+        require(sum(term.places.size > 1 for term in terms) <= _MAX_GATHERS)
+    except Unsupported:
+        places = np.broadcast_to(np.arange(names.size).reshape(names.shape), shape).reshape(-1)
+        return [Term(Coefficients(predictor), places, _ONE)]
+    return terms
 
 
-class Expansion:
-    """Expands variables under the current data, and notes the size of each coefficient."""
+class _Expansion:
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._sketch = reading, reading.sketch
+        # Whether each instruction is linear in entries that a variable holds, or that open in turn.
+        self._can_open: list[bool] = []
+        # And the cost of its terms if it is opened, in columns.
+        self._costs: list[float] = []
+        for k, reads in enumerate(self._sketch.reads):
+            reached = (reading.holders(j) or self._can_open[j] for j in sum(reads, ()))
+            self._can_open.append(self._is_linear(k) and all(reached))
+            self._costs.append(self._cost(k) if self._can_open[k] else _GATHER)
 
-    def __init__(self, graph: ModelGraph, values: Values) -> None:
-        self._graph, self._values = graph, values
-        self.sizes: dict[Any, int] = {}
-        self._known: dict[Any, Linear] = {}
-
-    def of(self, variable: Any) -> Linear:
-        if variable not in self._known:
-            linear = self._expand(variable)
-            too_long = len(linear.terms) > _MAX_TERMS
-            self._known[variable] = self._coefficient(variable) if too_long else linear
-        return self._known[variable]
-
-    def broadcast(self, variable: Any, shape: tuple[int, ...]) -> Linear:
-        """`of`, for use in `shape`. A long sum is computed once, and not for each repetition."""
-        linear = self.of(variable)
-        is_repeated = 1 < math.prod(linear.shape) < math.prod(shape)
-        if is_repeated and len(linear.terms) > _COLUMNS_PER_GATHER:
-            return self._coefficient(variable)
-        return linear
-
-    def _expand(self, variable: Any) -> Linear:
-        if not self._graph.sources(variable):
-            data = np.asarray(self._values[variable])
-            return Linear([Term((), _ZERO, data)], data.shape)
-        rule = getattr(self, f"_{(operation(variable) or 'none').lower()}", None)
-        can_split = not is_scalar(variable) and variable.dtype == "float64"
-        found = (
-            rule(variable.owner)
-            if rule and can_split and is_dense(variable.owner.inputs[0])
-            else None
-        )
-        return found or self._coefficient(variable)
-
-    def _coefficient(self, variable: Any) -> Linear:
-        shape = variable.type.shape
-        if None in shape:
-            require(not self._graph.varies_in_shape(variable))
-            shape = np.shape(self._values[variable])
-        size = self.sizes[variable] = math.prod(shape)
-        index = _ZERO if size == 1 else np.arange(size).reshape(shape)
-        return Linear([Term((variable,), index, _ONE)], shape)
-
-    def _is_data(self, variables: list[Any]) -> bool:
-        return not any(map(self._graph.sources, variables))
-
-    def _same(self, node: Any) -> Linear:
-        return self.of(node.inputs[0])
-
-    def _add(self, node: Any, signs: tuple[float, ...] = ()) -> Linear:
-        shape = broadcast_shape(node.inputs, [self.of(variable).shape for variable in node.inputs])
-        parts = [self.broadcast(variable, shape) for variable in node.inputs]
-        signs = signs or (1.0,) * len(parts)
-        terms = [
-            _scaled(t, sign) for part, sign in zip(parts, signs, strict=True) for t in part.terms
+    def _cost(self, k: int) -> float:
+        operation, operands, _, _ = self._sketch.instructions[k]
+        costs = [
+            1 if not owners or operand.size == 1 else max(self._costs[j] for j in owners)
+            for operand, owners in zip(operands, self._sketch.reads[k], strict=True)
         ]
-        return Linear(terms, shape)
+        if operation is ops.PRODUCT:
+            is_vector = any(
+                o.size == len(operands[1])
+                for o, r in zip(operands, self._sketch.reads[k], strict=True)
+                if r
+            )
+            return len(operands[1]) * (1 if is_vector else max(costs))
+        return sum(costs) if operation in (ops.ADD, ops.SUBTRACT) else max(costs)
 
-    def _sub(self, node: Any) -> Linear:
-        return self._add(node, (1.0, -1.0))
+    def _is_linear(self, k: int) -> bool:
+        operation, operands, results, _ = self._sketch.instructions[k]
+        is_data = [not owners for owners in self._sketch.reads[k]]
+        if operation is ops.PRODUCT:
+            return any(is_data) and 1 in results.shape and operands[1].shape[0] <= _MAX_TERMS
+        if operation is ops.MULTIPLY:
+            return any(is_data) or any(operand.size == 1 for operand in operands)
+        return operation in (ops.ADD, ops.SUBTRACT) or (operation is ops.DIVIDE and is_data[1])
 
-    def _neg(self, node: Any) -> Linear:
-        return self._add(node, (-1.0,))
-
-    def _mul(self, node: Any, divides: bool = False) -> Linear | None:
-        varying = [v for v in node.inputs if self._graph.sources(v)]
-        main = max(varying, key=lambda v: not is_scalar(v))
-        others = list(node.inputs)
-        others.remove(main)
-        if any(v in varying and not is_scalar(v) for v in others):
-            return None
-        shapes = [(1,) * v.ndim if v in varying else np.shape(self._values[v]) for v in others]
-        shape = broadcast_shape([main, *others], [self.of(main).shape, *shapes])
-        terms = self.broadcast(main, shape).terms
-        for other in others:
-            if other in varying:
-                self.sizes[other] = 1
-                terms = [term._replace(key=(*term.key, other)) for term in terms]
+    def terms(self, rows: Names) -> Iterator[Term]:
+        stack, left = [_Summand(rows)], 3 * _MAX_TERMS
+        while stack:
+            require((left := left - 1) > 0)
+            summand = stack.pop()
+            names = compact(summand.names)
+            if names.size > 1 and is_uniform(names):
+                names = names[:1]
+            summand, owners = summand._replace(names=names), self._sketch.owners(names)
+            if len(owners) == 1 and self._opens(owners[0], names):
+                stack += self._opened(owners[0], summand)[::-1]
             else:
-                data = np.asarray(self._values[other], dtype=np.float64)
-                terms = [_scaled(term, 1 / data if divides else data) for term in terms]
-        return Linear(terms, shape)
+                yield from self._as_terms(summand)
 
-    def _truediv(self, node: Any) -> Linear | None:
-        return self._mul(node, divides=True) if self._is_data(node.inputs[1:]) else None
+    def _opens(self, k: int, names: Names) -> bool:
+        # What the rows share, as a group's effect, is computed once and is then a coefficient.
+        is_repeated = self._sketch.instructions[k].results.size < names.size
+        is_shared = names.size == 1 or (is_repeated and self._costs[k] >= 2 * _GATHER)
+        is_wanted = not (is_shared and self._reading.holders(k))
+        return self._can_open[k] and is_wanted and bool(names.min() >= FIRST)
 
-    def _dot(self, node: Any) -> Linear | None:
-        left, right = node.inputs
-        if self._is_data([left]) and right.type.broadcastable[1]:
-            columns, vector, axis = self._values[left].T, right, 1
-        elif self._is_data([right]) and left.type.broadcastable[0]:
-            columns, vector, axis = self._values[right], left, 0
-        else:
-            return None
-        self._coefficient(vector)
-        if self.sizes[vector] != len(columns):
-            raise Unsupported
-        weights = np.expand_dims(columns, axis + 1)
-        terms = [Term((vector,), np.array(k), weight) for k, weight in enumerate(weights)]
-        return Linear(terms, weights.shape[1:])
+    def _opened(self, k: int, summand: _Summand) -> list[_Summand]:
+        operation, operands, results, _ = self._sketch.instructions[k]
+        is_data = [not owners for owners in self._sketch.reads[k]]
+        if operation is ops.PRODUCT:
+            places = summand.names - self._sketch.firsts[k]
+            rows = slice(None) if places.size == results.size and is_run(places) else places
+            sides = [
+                side if len(side) == 1 else side[rows] for side in (operands[0], operands[1].T)
+            ]
+            data, varying = sides if is_data[0] else sides[::-1]
+            return [
+                _scaled(summand, *pair) for pair in zip(varying.T, values_of(data).T, strict=True)
+            ]
+        a, b = self._reading.operands_at(k, summand.names)
+        if operation is ops.DIVIDE:
+            return [_scaled(summand, a, 1 / values_of(b))]
+        if operation is not ops.MULTIPLY:
+            sign = _ONE if operation is ops.ADD else -_ONE
+            return [_scaled(summand, a, _ONE), _scaled(summand, b, sign)]
+        if any(is_data):
+            data, varying = (a, b) if is_data[0] else (b, a)
+            return [_scaled(summand, varying, values_of(data))]
+        scalar, main = (a, b) if operands[0].size == 1 else (b, a)
+        return [_Summand(main, summand.weight, (*summand.scalars, scalar))]
 
-    def _gather(self, node: Any) -> Linear | None:
-        if not self._is_data(node.inputs[1:]):
-            return None
-        return self._moved(
-            self._coefficient(node.inputs[0]), lambda a: self._values.applied(node, a)
-        )
-
-    def _rearrange(self, node: Any) -> Linear | None:
-        if not self._is_data(node.inputs[1:]):
-            return None
-        return self._moved(self.of(node.inputs[0]), lambda a: self._values.applied(node, a))
-
-    def _sum(self, node: Any) -> Linear | None:
-        whole = self.of(node.inputs[0])
-        axis, *more = node.op.axis or (0, 0)
-        if more or not 0 < whole.shape[axis] * len(whole.terms) <= _MAX_TERMS:
-            return None
-        slices = [
-            self._moved(whole, lambda a, k=k: np.moveaxis(a, axis, 0)[k])
-            for k in range(whole.shape[axis])
-        ]
-        return Linear([term for part in slices for term in part.terms], slices[0].shape)
-
-    @staticmethod
-    def _moved(linear: Linear, move: Callable[..., np.ndarray]) -> Linear:
-        def moved(array: np.ndarray) -> np.ndarray:
-            return move(np.broadcast_to(array, linear.shape)) if array.ndim else array
-
-        terms = [Term(key, moved(index), moved(weight)) for key, index, weight in linear.terms]
-        return Linear(terms, np.shape(move(np.broadcast_to(_ZERO, linear.shape))))
+    def _as_terms(self, summand: _Summand) -> Iterator[Term]:
+        names, weight, scalars = summand
+        if (is_number := names < FIRST).any():
+            values = values_of(names)
+            known = _product(weight, values if is_number.all() else np.where(is_number, values, 0))
+            if scalars:
+                yield from self._as_terms(_Summand(scalars[0], known, scalars[1:]))
+            elif known.any():
+                yield Term(None, np.zeros(1, dtype=np.int64), known)
+            if is_number.all():
+                return
+            # A switch may rule rows out with an infinite logit, which no sum of terms gives.
+            require(np.isfinite(known))
+            weight = weight * ~is_number
+        variable, places = self._reading.locate(names)
+        entries = ((one.variable, one.places.item()) for one in map(self._reading.locate, scalars))
+        yield Term(Coefficients(variable, tuple(entries)), np.maximum(places, 0), weight)
 
 
-def _scaled(term: Term, factor: Any) -> Term:
+def _scaled(summand: _Summand, names: Names, factor: np.ndarray) -> _Summand:
+    return _Summand(names, _product(summand.weight, factor), summand.scalars)
+
+
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """With no copy of the data where that can be avoided."""
-    if np.ndim(factor) == 0 and factor == 1:
-        return term
-    weight = factor if term.weight is _ONE else np.multiply(term.weight, factor, dtype=np.float64)
-    return term._replace(weight=np.asarray(weight))
+    for one, other in ((first, second), (second, first)):
+        if one.size == 1 and one.item() == 1:
+            return compact(other)
+    return compact(first) * compact(second)

@@ -76,6 +76,7 @@ class Checkpoint:
         return self._folder / f"chain-{chain}.draws"
 
     def _read_state(self) -> dict[str, Any] | None:
+        """The stored run, or None if the folder holds no draws."""
         if not (self._folder / _STATE).exists():
             if any(self._folder.glob("chain-*.draws")):
                 raise self.refusal(f"is damaged: {_STATE} is missing")
@@ -84,7 +85,9 @@ class Checkpoint:
             with (self._folder / _STATE).open("rb") as file:
                 archive = encoding.Archive(file)
             if archive.version in range(1, FORMAT_VERSION + 1):
-                return archive.value()
+                stored = archive.value()
+                # A run that failed before its first draw left nothing to protect.
+                return stored if any(chain["done"] for chain in stored["chains"]) else None
         except Exception as error:
             raise self.refusal(f"is damaged: {_STATE} cannot be read ({error!r})") from error
         raise ValueError(

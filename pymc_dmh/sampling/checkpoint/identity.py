@@ -16,9 +16,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_dmh.audit.checks import compare
+from pymc_dmh.audit.reference import Oracle
 from pymc_dmh.base.tolerance import logp_tolerance
-from pymc_dmh.chain.audit import compare
-from pymc_dmh.model.target import Target
+from pymc_dmh.model.variables.data import held_by
 from pymc_dmh.sampling.history import History, Point
 from pymc_dmh.sampling.setup import Setup
 from pymc_dmh.sampling.states import flatten_states
@@ -41,11 +42,10 @@ _OF_THE_MODEL = ("model", "terms", "magnitudes", "constants", "versions")
 def identity_of(setup: Setup) -> dict[str, Any]:
     """Each key that is not of the model names, for the user, what differs if its value does."""
     ours, start = samplers_of(setup.step), setup.positions[0].point
-    target = ours[0].target
-    target.condition_on(start, thorough=False)
+    target, reference = ours[0].forms.target(None, start, is_new=False), ours[0].forms.reference
     xs = target.layout.ravel(start) + np.outer(_PROBE_DISTANCES, _pattern(target.layout.size))
-    logps, magnitudes = zip(*map(target.reference.values, _probes(start)), strict=True)
-    names = [term.name for term in target.reference.terms]
+    logps, magnitudes = zip(*map(reference.values, _probes(start)), strict=True)
+    names = [owner.name for owner in reference.owners]
     return {
         "variables": [[name, value.dtype.name, list(value.shape)] for name, value in start.items()],
         "data": _data_digest(setup.model),
@@ -58,7 +58,7 @@ def identity_of(setup: Setup) -> dict[str, Any]:
         "model": np.array([target.evaluate(x).logp for x in xs]),
         "terms": dict(zip(names, np.transpose(logps), strict=True)),
         "magnitudes": dict(zip(names, np.transpose(magnitudes), strict=True)),
-        "constants": _small_constants(list(target.reference.terms.values())),
+        "constants": _small_constants(reference.terms),
         "versions": [pm.__version__, pytensor.__version__],
     }
 
@@ -124,7 +124,7 @@ def _is_among(numbers: np.ndarray, others: np.ndarray) -> bool:
     return all(np.isclose(number, others, _RELATIVE_ERROR, 0).any() for number in numbers)
 
 
-def _telling_draws(history: History, setup: Setup) -> Iterator[tuple[Target, Point, float]]:
+def _telling_draws(history: History, setup: Setup) -> Iterator[tuple[Oracle, Point, float]]:
     """The last draw and the outermost ones, each with the `lp` that one of our steps gave it."""
     steps, rows = flatten_steps(setup.step), history.rows(0, history.length)
     moved = [[variable.name for variable in step.vars] for step in steps]
@@ -141,17 +141,18 @@ def _telling_draws(history: History, setup: Setup) -> Iterator[tuple[Target, Poi
         for index, step in enumerate(steps):
             point = point | {name: np.array(rows[name][draw]) for name in moved[index]}
             for sampler in samplers_of(step):
-                yield sampler.target, point, float(rows[flat_statname(index, "lp")][draw])
+                oracle = sampler.forms.oracle_of(sampler.forms.main)
+                yield oracle, point, float(rows[flat_statname(index, "lp")][draw])
 
 
-def _gives(target: Target, point: Point, logp: float, slack: float) -> bool:
-    target.condition_on(point, thorough=False)
+def _gives(oracle: Oracle, point: Point, logp: float, slack: float) -> bool:
+    (target := oracle.target).condition_on(point, thorough=False)
     x = target.layout.ravel(point)
     with np.errstate(all="ignore"):
         if abs(target.evaluate(x).logp - logp) <= slack * logp_tolerance(abs(logp)):
             return True
         # The stored draw may lack digits that the chain had.
-        return compare(target, x, logp, careful=True).is_close
+        return compare(oracle, x, logp, careful=True).is_close
 
 
 def _agree(stored: Any, current: Any) -> bool:
@@ -179,7 +180,7 @@ def _generator(state: Any) -> dict[str, Any]:
 def _arrays_behind(outputs: list[Any]) -> Iterator[tuple[Any, np.ndarray]]:
     for variable in ancestors(outputs):
         if isinstance(variable, SharedVariable | Constant):
-            value = variable.data if isinstance(variable, Constant) else variable.get_value(True)
+            value = variable.data if isinstance(variable, Constant) else held_by(variable)
             if isinstance(value, np.ndarray):
                 yield variable, value
 

@@ -12,29 +12,13 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.adaptation.effects import elimination
 from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
 from pymc_dmh.kernel.effects import cholesky
-from pymc_dmh.kernel.effects.density import Fit, Quadratic
 from pymc_dmh.kernel.effects.pattern import pattern_of
-from pymc_dmh.kernel.effects.warp import NO_WARPS, Warps
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.model.effects.covariance import Covariance
+from tests.support.coordinates import arbitrary_fit, assert_exact_map
 from tests.support.montecarlo import assert_follows, assert_standard_normal
 from tests.support.multilevel import eight_schools, every_kind
-
-
-def arbitrary_fit(density, rng, schur_size=0):
-    latents = rng.permutation(np.concatenate([batch.places for batch in density.effects.batches]))
-    root = rng.normal(size=(latents.size, 3)) * (rng.random((latents.size, 3)) < 0.4)
-    curvature = np.tril(root @ root.T + np.diag(rng.uniform(0.1, 1, latents.size)))
-    entries = *curvature.nonzero(), curvature[curvature.nonzero()]
-    count = density.scales.size
-    warps = Warps(
-        density.scales,
-        rng.normal(size=count),
-        rng.uniform(0.5, 2, count),
-        rng.uniform(-0.7, 0.7, count),
-    )
-    return Fit(Quadratic(latents, *rng.normal(size=(2, latents.size)), *entries, schur_size), warps)
 
 
 def new_chain(model, **options):
@@ -47,8 +31,8 @@ def test_logp_and_gradient_equal_autodiff_of_the_formula():
     model = eight_schools(centred=True)
     _, chain = new_chain(model)
     rng = np.random.default_rng(0)
-    chain.effects.fit = arbitrary_fit(chain.effects, rng)
-    quadratic, warps = chain.effects.fit
+    chain.density.fit = arbitrary_fit(chain.density, rng)
+    quadratic, warps = chain.effects.quadratic, chain.density.warps.hyperbolas
     order = quadratic.latents
     lower = np.zeros((9, 9))
     lower[quadratic.rows, quadratic.columns] = quadratic.curvature
@@ -91,34 +75,13 @@ def rich():
 
 def test_every_kind_of_block_is_found(rich):
     _, forms, step = rich
-    assert {block.name: block.form for block in step._sampler.target.findings.blocks} == forms
+    assert dict(step._sampler.target.blocks.keys()) == forms
     assert not step._sampler.target.findings.missed
 
 
 @pytest.mark.parametrize("schur_size", [0, 5])
 def test_every_kind_of_block_has_the_right_jacobian_gradient_and_inverse(rich, schur_size):
-    model, _, step = rich
-    chain, rng = step._sampler.new_chain(), np.random.default_rng(1)
-    density, evaluate = chain.effects, chain.walker.evaluate
-    density.fit = arbitrary_fit(density, rng, schur_size)
-    y = rng.normal(0, 0.5, density.size)
-    point, shifts = evaluate(y), 1e-5 * np.eye(y.size)
-    pairs = [(evaluate(y + shift), evaluate(y - shift)) for shift in shifts]
-    jacobian = np.array([density.reported(a).x - density.reported(b).x for a, b in pairs]) / 2e-5
-    x = density.reported(point).x
-    logp = model.compile_logp(mode="FAST_COMPILE")(step._sampler.target.layout.unravel(x))
-    assert density.reported(point).logp == pytest.approx(logp)
-    assert point.logp == pytest.approx(logp + np.linalg.slogdet(jacobian)[1], abs=1e-6)
-    slopes = [(a.logp - b.logp) / 2e-5 for a, b in pairs]
-    np.testing.assert_allclose(point.gradient, slopes, rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(density.coordinates_of(x), y, atol=1e-9)
-
-    # Translating a point to other coordinates is as good as evaluating it there.
-    chain.walker.place(point)
-    density.adopt(arbitrary_fit(density, rng), chain.walker)
-    assert np.abs(chain.walker.x - y).max() > 0.1
-    for found, expected in zip(chain.walker.point, evaluate(chain.walker.x), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+    assert_exact_map(rich[2], lambda density, rng: arbitrary_fit(density, rng, schur_size))
 
 
 @pytest.mark.parametrize("centred", [True, False])
@@ -134,7 +97,7 @@ def test_exact_draws_stay_exact_under_an_arbitrary_fit(centred):
             )
     _, chain = new_chain(model)
     rng, ends = np.random.default_rng(2), []
-    chain.effects.fit = arbitrary_fit(chain.effects, rng)
+    chain.density.fit = arbitrary_fit(chain.density, rng)
     starts = rng.normal(size=(2500, 5))
     for x in starts.copy():
         if centred:
@@ -168,10 +131,10 @@ def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(fixes_s
         monkeypatch.setattr(elimination, "_FREE_WORK", 0)
     position = rng.normal(0, 0.5, density.size)
     with np.errstate(all="ignore"):
-        density.fit = Fit(fit_quadratic(walker, density, position[None], 0.0), NO_WARPS)
+        density.quadratic = fit_quadratic(walker, density, position[None], 0.0)
     assert walker.calls < 20
-    assert density.fit.quadratic.schur_size == 2 * fixes_schur
-    y, latents = rng.normal(size=density.size), density.fit.quadratic.latents
+    assert density.quadratic.schur_size == 2 * fixes_schur
+    y, latents = rng.normal(size=density.size), density.quadratic.latents
     # Unless the small batches are schur_size, that is so at other scales too.
     y[density.scales] = position[density.scales] + (0 if fixes_schur else 1)
     np.testing.assert_allclose(walker.evaluate(y).gradient[latents], -y[latents], atol=0.02)

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.base.jit import vectorised
-from pymc_dmh.kernel.glm import elementary
+from pymc_dmh.kernel import elementary
 from pymc_dmh.kernel.glm.special import digamma, log_rising
 from pymc_dmh.kernel.glm.sweep import BLOCK
 from tests.support.running import sample
@@ -84,6 +84,7 @@ def set_rows(family, rng, rows, design=None, y=None):
     return data
 
 
+@pytest.mark.any_pymc
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=80)
 @given(

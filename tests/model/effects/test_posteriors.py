@@ -41,6 +41,33 @@ def test_eight_schools(centred, caplog):
     assert idata.sample_stats["lp"].values[0, -1] == pytest.approx(logp)
 
 
+def imputed_beyond_the_others(mean):
+    x, y = np.array([0, 0.2, 0.4, 0.6, 6, 8]), np.array([2, 1.7, 1.9, 1.5, np.nan, np.nan])
+    pm.LogNormal("y", mean(x), pm.HalfNormal("s", 0.3), observed=y)
+
+
+def correlated(mean):
+    pm.MvNormal("y", mean(np.array([1.0, 8])), pm.LogNormal("s") * np.eye(2), shape=(3, 2))
+
+
+def drifting(mean):
+    pm.GaussianRandomWalk("y", mean(8.0), pm.LogNormal("s"), init_dist=pm.Normal.dist(), shape=4)
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+@pytest.mark.parametrize("define", [imputed_beyond_the_others, correlated, drifting])
+def test_a_mean_that_is_nan_is_outside_the_support(define):
+    with pm.Model():
+        a, b = pm.Normal("a", 2, 0.5), pm.Normal("b", 0, 0.5)
+        define(lambda x: pm.math.log(a + b * x))
+        step = DirectionalMetropolis()
+        draws = quick(step).posterior
+        plain = quick(DirectionalMetropolis(reparameterize=False), draws=3000).posterior
+    assert blocks_of(step)
+    assert (draws["a"] + 8 * draws["b"]).min() > 0
+    assert_same_posterior(draws["b"].values, plain["b"].values)
+
+
 @pytest.mark.any_pymc
 def test_neals_funnel():
     with pm.Model():
@@ -161,8 +188,8 @@ def test_the_scale_of_a_residual_makes_no_block():
 
 def test_a_stuck_chain_names_what_was_not_recognised():
     with pm.Model():
-        pm.StudentT("heavy", 4, 0, sigma=pm.HalfNormal("s"), shape=3)
-        with pytest.warns(UserWarning, match="not recognised as normal effects: heavy"):
+        pm.NormalMixture("mixed", [0.5, 0.5], 0, pm.HalfNormal("s", shape=2), shape=3)
+        with pytest.warns(UserWarning, match="not recognised as effects: mixed"):
             quick(DirectionalMetropolis(scale=1e4), draws=100, tune=10)
 
 
@@ -199,6 +226,7 @@ def test_single_precision_and_the_interpreted_loop(mode):
         assert_follows(quick(step, chains=2, draws=700, cores=1).posterior["tau"], exact_tau())
 
 
+@pytest.mark.any_pymc
 def test_states_and_processes_give_the_very_same_draws():
     first, second = (schools_step(True, seed) for seed in range(2))
     model = first._sampler.model
@@ -233,9 +261,9 @@ def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinate
     assert blocks_of(step)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_stored_state_goes_on_in_its_own_coordinates(version):
-    """The files hold 90 tuning draws of releases 0.2.0 and 0.3.0. Never write them again."""
+    """The files hold 90 tuning draws of releases 0.2.0 to 0.4.0. Never write them again."""
     path = Path(__file__).parents[2] / f"step/stored/format_{version}_hierarchy.pickle"
     saved, step = pickle.loads(path.read_bytes()), schools_step(False)
     step.sampling_state = saved

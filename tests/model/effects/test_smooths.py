@@ -16,6 +16,7 @@ from tests.support.montecarlo import (
     assert_follows,
     assert_same_posterior,
     assert_uniform_ranks,
+    marginals_on,
     rank_of_truth,
 )
 from tests.support.running import advance, quick
@@ -41,8 +42,7 @@ def exact_scales(covariance):
         variances = eigenvalues + noises[:, None] ** 2
         logps.append(-(np.log(variances) + (Y @ vectors) ** 2 / variances).sum(axis=1) / 2)
     logps += (stats.halfnorm.logpdf(taus) + np.log(taus))[:, None] + stats.halfnorm.logpdf(noises)
-    masses = np.exp(logps - logps.max()) * noises
-    return [stats.rv_histogram((masses.sum(axis=1 - k), edges[k])) for k in range(2)]
+    return marginals_on(edges, logps + np.log(noises))
 
 
 def assert_scales(idata, exact):
@@ -194,3 +194,43 @@ def test_the_scales_of_a_spatial_field_are_those_of_quadrature(written_out):
     assert_scales(idata, exact_scales(lambda tau: 1 + tau**2 * covariance))
     # With a wrong prior precision the draws are still right, but take some ten moves.
     assert idata.sample_stats["n_moves"].max() <= 4
+
+
+@pytest.mark.parametrize("others", range(5))
+@pytest.mark.parametrize("length", [40, 300])
+def test_the_audit_accepts_an_autoregression_that_may_be_explosive(length, others):
+    with pm.Model():
+        # They shift the audit's points.
+        pm.Normal("others", shape=others)
+        first = pm.Normal.dist() if others % 2 else pm.StudentT.dist(4)
+        x = pm.AR("x", pm.Normal("rho", shape=4), smooths.scale(), init_dist=first, shape=length)
+        pm.Normal("y", x, pm.HalfNormal("noise"), observed=np.sin(np.arange(length) / 3))
+        assert blocks_of(DirectionalMetropolis()) == {"x": "autoregression"}
+
+
+@pytest.mark.any_pymc
+def test_a_large_map_is_found_however_its_regions_are_numbered():
+    grid = np.random.default_rng(0).permutation(2025).reshape(45, 45)
+    adjacency = np.zeros((2025, 2025), dtype=int)
+    adjacency[grid[1:], grid[:-1]] = adjacency[grid[:, 1:], grid[:, :-1]] = 1
+    with pm.Model():
+        field = smooths.scale() * pm.ICAR("phi", adjacency + adjacency.T)
+        pm.Poisson("y", pm.math.exp(field), observed=np.arange(2025) % 3)
+        step = DirectionalMetropolis()
+    assert blocks_of(step) == {"phi": "Markov random field"}
+    assert step._sampler.new_chain().effects.pattern.rows.size < 25 * 2025
+
+
+def test_a_stored_chain_names_its_blocks_and_goes_on_in_those():
+    with pm.Model() as model:
+        a, b = (pm.Normal(name, 0, pm.HalfNormal(f"{name}_scale"), shape=3) for name in "ab")
+        pm.Normal("y", a + b, observed=np.arange(3.0))
+    first, second = (DirectionalMetropolis(model=model, rng=1) for _ in range(2))
+    start, sampler = model.initial_point(), first._sampler
+    only = frozenset(list(sampler.target.blocks)[1:])
+    sampler._use(only, sampler.forms.target(only, start, is_new=True))
+    point = advance(first, start, 30)[0][-1]
+    second.sampling_state = saved = pickle.loads(pickle.dumps(first.sampling_state))
+    assert saved.chain["effects.blocks"].tolist() == [["b", "centred"]]
+    np.testing.assert_equal(advance(second, point, 30), advance(first, point, 30))
+    assert blocks_of(second) == {"b": "centred"}

@@ -73,6 +73,7 @@ def test_an_hsgp_whose_spectral_density_underflows():
     assert_follows(draws, by_quadrature(np.linspace(-2, 5, 701), logp))
 
 
+@pytest.mark.any_pymc
 def test_effects_that_a_discrete_variable_switches_off():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(30, 4))

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.model.effects.finding import find_effects
-from pymc_dmh.model.graphs import ModelGraph
+from pymc_dmh.model.graphs.parameters import ModelGraph
 from tests.support.montecarlo import assert_expectation, assert_follows, assert_gaussian
 from tests.support.running import quick
 from tests.support.targets import assert_same_as_pymc, is_fused
@@ -56,10 +56,10 @@ def no_columns(eta):
 
 
 @pytest.mark.parametrize("define", [large_exposures, seconds, impossible_rows, no_columns])
-def test_these_keep_the_shortcut_and_are_right(define, uncompiled):
+def test_these_keep_the_shortcut_and_are_right(define):
     with pm.Model():
         define(X @ pm.Normal("b", shape=3))
-        step = DirectionalMetropolis(**uncompiled)
+        step = DirectionalMetropolis()
     assert is_fused(step)
     assert_same_as_pymc(step)
 
@@ -94,11 +94,11 @@ def test_a_rate_that_a_discrete_variable_switches_off():
     assert_expectation(posterior["rate"] ** 2, 0.8 * 6 + 0.2 * 1.5)
 
 
-def test_a_rate_that_is_zero_over_a_region_or_underflows(uncompiled):
+def test_a_rate_that_is_zero_over_a_region_or_underflows():
     for define in (lambda: pt.maximum(pm.Normal("a"), 0), lambda: exp(pm.Normal("a")) * 2):
         with pm.Model():
             pm.Poisson("y", define() * np.ones(3), observed=[0, 0, 0])
-            point = DirectionalMetropolis(**uncompiled)._sampler.target.evaluate(np.array([-800.0]))
+            point = DirectionalMetropolis()._sampler.target.evaluate(np.array([-800.0]))
         assert point.is_finite
 
 
@@ -111,6 +111,7 @@ def test_an_index_that_is_valid_only_in_its_own_range():
         assert_same_as_pymc(step, {"k": np.array(k)})
 
 
+@pytest.mark.any_pymc
 def test_a_slice_whose_length_is_a_variable():
     with pm.Model():
         k, b = pm.Categorical("k", np.ones(3) / 3), pm.Normal("b", shape=3)
@@ -123,40 +124,56 @@ def test_a_slice_whose_length_is_a_variable():
         assert_expectation(posterior["k"] == k, chance)
 
 
+@pytest.mark.any_pymc
 def test_more_inputs_than_numba_can_inline():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(80, 33)), columns=[f"x{k}" for k in range(33)])
-    step = DirectionalMetropolis(model=bambi.Model("x0 ~ " + "+".join(data.columns[1:]), data))
+    step = DirectionalMetropolis(
+        model=bambi.Model("x0 ~ " + "+".join(data.columns[1:]), data), tape=False
+    )
     target, x = step._sampler.target, rng.normal(size=34)
+    oracle = step._sampler.forms.oracle_of(target)
     assert target.pointer is not None
     assert is_fused(step)
     # PyTensor's own NumPy code refuses so long a sum.
-    assert target.evaluate(x).logp == pytest.approx(target.own_logp(x, stabilised=False)[0])
-    np.testing.assert_allclose(target.evaluate(x).gradient, target.own_gradient(x))
+    assert target.evaluate(x).logp == pytest.approx(oracle.own_logp(x, stabilised=False)[0])
+    np.testing.assert_allclose(target.evaluate(x).gradient, oracle.own_gradient(x))
 
 
-def nodes_of(step):
-    return step._sampler.target._compiled._function.maker.fgraph.apply_nodes
+def factors_a_matrix(step):
+    function = step._sampler.target.function
+    if function.tape is not None:
+        return "dpotrf" in str(function.tape)
+    nodes = function._compiled._function.maker.fgraph.apply_nodes
+    return any("Cholesky" in str(node.op) for node in nodes)
 
 
+@pytest.mark.parametrize("tape", [True, False])
 @pytest.mark.parametrize("size", [3, 100])
-def test_a_fixed_covariance_is_factored_once(size, uncompiled):
+def test_a_fixed_covariance_is_factored_once(size, tape):
     covariance = np.exp(-np.abs(np.subtract.outer(*[np.linspace(0, 3.3, size)] * 2)))
     with pm.Model():
         pm.Poisson("y", exp(pm.MvNormal("f", 0, cov=covariance)), observed=np.ones(size))
-        step = DirectionalMetropolis(**uncompiled)
+        step = DirectionalMetropolis(tape=tape)
     assert is_fused(step)
-    assert not any("Cholesky" in str(node.op) for node in nodes_of(step))
+    assert not factors_a_matrix(step)
+
+
+def test_a_learned_covariance_is_factored_at_each_point():
+    with pm.Model():
+        covariance = exp(-np.abs(np.subtract.outer(*[np.arange(30)] * 2)) * pm.HalfNormal("rate"))
+        pm.MvNormal("y", 0, cov=covariance, observed=np.ones(30))
+        assert factors_a_matrix(DirectionalMetropolis())
 
 
 @pytest.mark.parametrize("subtracts", [False, True])
-def test_a_regression_that_items_share_is_computed_once(subtracts, uncompiled):
+def test_a_regression_that_items_share_is_computed_once(subtracts):
     design = np.random.default_rng(0).normal(size=(512, 40))
     with pm.Model():
         eta = (design @ pm.Normal("b", shape=40))[:, None] / 10
         eta = eta - pm.Normal("d", shape=20) if subtracts else eta
         pm.Bernoulli("y", logit_p=eta, observed=np.arange(512 * 20).reshape(512, 20) % 3 == 0)
-        step = DirectionalMetropolis(**uncompiled)
+        step = DirectionalMetropolis()
     assert step._sampler.target.likelihoods[0].sweep.bytes_read < 512 * 20 * 40
     assert_same_as_pymc(step)
 
@@ -172,5 +189,6 @@ def test_a_recurrence_written_out_is_read_in_linear_time():
         for t in range(60):
             path.append(path[-1] + (path[-1] - path[-2]) + scale * z[t])
         pm.Normal("y", pt.stack(path[::4]), 1, observed=np.zeros(16))
-    found = find_effects(ModelGraph(model), {}, model.value_vars, model.initial_point())
-    assert [block.name for block in found.blocks] == ["z"]
+    start = {variable: np.zeros(variable.type.shape) for variable in model.value_vars}
+    found = find_effects(ModelGraph(model), {}, model.value_vars, start)
+    assert [block.label.name for block in found.blocks] == ["z"]

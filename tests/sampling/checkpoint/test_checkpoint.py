@@ -204,7 +204,7 @@ def test_it_holds_no_pickles_and_only_appends_draws(step, finished):
         assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 2
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_2"])
+@pytest.mark.parametrize("name", ["format_1", "format_2", "format_2_of_state_4"])
 def test_a_checkpoint_of_each_released_format_goes_on(step, name, tmp_path):
     """Each was cut off in the middle of tuning. Its files must never be written again."""
     copy = shutil.copytree(Path(__file__).with_name("stored") / name, tmp_path / "run")

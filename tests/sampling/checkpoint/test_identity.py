@@ -5,11 +5,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.exceptions import SamplingError
 
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling.checkpoint import identity
 from tests.sampling.test_sample import black_box
-from tests.support.running import quick
+from tests.support.running import assert_same_draws, quick
 
 RUN = {"draws": 60, "tune": 30, "chains": 1}
 OPTIONS = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -83,3 +84,13 @@ def test_a_solver_with_a_little_noise_goes_on(tmp_path):
     step = DirectionalMetropolis(model=black_box(lambda x: rng.normal(-x @ x / 2, 1e-4)))
     first, second = (quick(step, checkpoint=tmp_path, **RUN | {"draws": n}) for n in (30, 60))
     np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"][:, :30])
+
+
+def test_a_run_that_failed_before_any_draw_leaves_nothing_to_refuse(tmp_path):
+    with pm.Model():
+        pm.Poisson("y", pm.Exponential("rate"), observed=pm.Data("counts", [2, -1]))
+        with pytest.raises(SamplingError):
+            quick(None, checkpoint=tmp_path, **RUN | {"chains": 2, "random_seed": None})
+        pm.set_data({"counts": [2, 1]})
+        for _ in range(2):
+            assert_same_draws(quick(None, checkpoint=tmp_path, **RUN), quick(None, **RUN))

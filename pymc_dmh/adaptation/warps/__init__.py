@@ -1,0 +1,1 @@
+"""Fits each kind of warp to the positions and gradients of a window."""

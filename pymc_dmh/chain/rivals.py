@@ -1,0 +1,129 @@
+"""Tests during tuning that the change of variables pays, against chains that have fewer blocks.
+
+The cost of a chain is the work of a nearly independent draw: its measured mixing time, times the
+work of a move as estimated from sizes. A clock would stop seeds from reproducing.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dmh.adaptation.learner import Tuning
+from pymc_dmh.adaptation.mixing import slowest_of
+from pymc_dmh.adaptation.warmup import Warmup
+from pymc_dmh.chain.chain import Chain
+from pymc_dmh.kernel.effects.records import BlockLabel
+
+# The ends of the windows at which a chain is looked at.
+_DUE_DRAWS = (80, 160, 320)
+# And a rival, which is given up at each if it costs so many times as much as the best so far.
+_TRIAL_DRAWS = {40: 8.0, 80: 2.0, 160: 1.0}
+# A chain is suspect if it costs this many times the least that one could. It then gets a rival.
+_SUSPECT = 3.0
+# A rival must be this many times cheaper, since a short run can miss a funnel. The same goes for
+# one with some blocks beside one with none, since it may have kept the fault in its tails.
+_MARGIN = 2.0
+# Nanoseconds that a draw costs besides its moves, and the draws of a usual run.
+_DRAW_WORK, _USUAL_DRAWS = 50_000, 1300
+# After the first rival, trials stop at this share of that run's work, or at this many more.
+_SHARE_OF_WORK, _MOST_LEFT_OUT = 0.25, 3
+
+# Starts a chain in these blocks at this position, or returns None if that cannot be done.
+Starter = Callable[[frozenset[BlockLabel], np.ndarray], Chain | None]
+
+
+class Outcome(NamedTuple):
+    """The rival that won, if any did, with the evaluations and the messages of all trials."""
+
+    winner: Chain | None
+    evaluations: int
+    messages: list[str]
+
+
+def is_due(chain: Chain) -> bool:
+    """Whether the chain has just closed a window, and costs enough for a rival to be tried."""
+    warmup = chain.adapter
+    if chain.effects is None or chain.frozen or not isinstance(warmup, Warmup):
+        return False
+    tuning = warmup.tuning
+    if warmup.schedule.draws not in _DUE_DRAWS or tuning.options.scale is not None:
+        return False
+    if _USUAL_DRAWS * _cost(tuning) < tuning.problem.posterior.build_work:
+        return False
+    # A chain that mixes well has probably had a funnel taken out, which a rival would meet.
+    mixes_well = tuning.mixing_time < _MARGIN * _least_moves(tuning)
+    suspect = _SUSPECT * (_MARGIN if mixes_well else 1)
+    return _cost(tuning) > suspect * max(_least(tuning), chain.rival_cost)
+
+
+def try_rivals(chain: Chain, start: Starter) -> Outcome:
+    """Try PyMC's own coordinates and then, unless those mix well, each block left out in turn."""
+    tuning, winner, evaluations, messages = _tuning_of(chain), None, 0, list[str]()
+    own, least, spent = _cost(tuning), math.inf, 0.0
+    for blocks in _candidates(chain):
+        # The change of variables may have led the chain astray, so a rival begins where it did.
+        if (rival := start(blocks, chain.origin if chain.origin.size else chain.x)) is not None:
+            cost, calls = _tune(rival, min(own, least), messages)
+            evaluations += calls
+            spent += calls * _tuning_of(rival).problem.move_work
+            if cost < min(own, least) / _MARGIN:
+                winner, rival.rival_cost = rival, math.inf
+            least = min(least, cost)
+        is_settled = least <= _MARGIN * _SUSPECT * _least(tuning)
+        if is_settled or spent > _SHARE_OF_WORK * _USUAL_DRAWS * own:
+            break
+    chain.rival_cost = least
+    return Outcome(winner, evaluations, messages)
+
+
+def _tuning_of(chain: Chain) -> Tuning:
+    assert isinstance(chain.adapter, Warmup)
+    return chain.adapter.tuning
+
+
+def _cost(tuning: Tuning) -> float:
+    # A kept draw makes about twice the moves of the mixing time.
+    return _DRAW_WORK + 2 * tuning.mixing_time * tuning.problem.move_work
+
+
+def _least_moves(tuning: Tuning) -> float:
+    """The mixing time of a Langevin chain on a normal of this size."""
+    return 2 * tuning.problem.size ** (1 / 3)
+
+
+def _least(tuning: Tuning) -> float:
+    """The cost in PyMC's own coordinates if the posterior were normal in them."""
+    return _DRAW_WORK + 2 * _least_moves(tuning) * tuning.problem.plain_move_work
+
+
+def _candidates(chain: Chain) -> Iterator[frozenset[BlockLabel]]:
+    yield frozenset()
+    blocks = chain.effects.effects.blocks if chain.effects else {}
+    slowest = slowest_of(_tuning_of(chain).earlier.x).tolist()
+
+    def rank(label: BlockLabel) -> int:
+        own = range(blocks[label].start, blocks[label].stop)
+        return next((k for k, place in enumerate(slowest) if place in own), len(slowest))
+
+    for label in sorted(blocks, key=rank)[: _MOST_LEFT_OUT * (len(blocks) > 1)]:
+        yield frozenset(blocks) - {label}
+
+
+def _tune(rival: Chain, to_beat: float, messages: list[str]) -> tuple[float, int]:
+    """The rival's cost once it can be told, and the evaluations which that took."""
+    tuning, calls, costs = _tuning_of(rival), 0, []
+    for end, slack in _TRIAL_DRAWS.items():
+        is_stuck = False
+        while rival.draws < end:
+            draws = rival.draw(tune=True, most=end - rival.draws)
+            calls += int(draws.stats["n_steps"].sum())
+            is_stuck |= bool(draws.stats["diverging"].any())
+            messages += draws.messages
+        costs.append(_cost(tuning))
+        is_good = end >= _DUE_DRAWS[0] and costs[-1] <= _SUSPECT * _least(tuning)
+        if is_good or costs[-1] > slack * to_beat:
+            break
+    # A window overstates the cost under a young metric. A chain that sticks has a funnel.
+    return max(min(costs[1:] or costs), to_beat * is_stuck), calls

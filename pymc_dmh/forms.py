@@ -1,0 +1,68 @@
+"""The forms of one model: its target with all the blocks of effects found, or with only some."""
+
+import functools
+from collections.abc import Sequence
+
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_dmh.adaptation.options import Options
+from pymc_dmh.audit.checks import Audit
+from pymc_dmh.audit.reference import Oracle, Reference
+from pymc_dmh.audit.vetting import Vetting
+from pymc_dmh.base.lock import compile_lock
+from pymc_dmh.kernel.posterior import Posterior
+from pymc_dmh.model.running.runnable import Backend
+from pymc_dmh.model.shortcuts import Blocks, Request
+from pymc_dmh.model.target import Target
+from pymc_dmh.model.variables.layout import Point
+
+
+class Forms:
+    """Each is built when a chain first asks for it, and chains in threads share them."""
+
+    def __init__(
+        self,
+        model: Model,
+        variables: Sequence[Variable],
+        start: Point,
+        options: Options,
+        backend: Backend,
+    ) -> None:
+        with compile_lock, model:
+            self.reference = Reference(model)
+        self._vetting = Vetting(self.reference)
+        blocks: Blocks = None if options.changes_variables else frozenset()
+        self._may_warp = options.changes_variables
+        terms, gradient = self.reference.terms, options.gradient
+        self._request = Request(model, terms, variables, start, gradient, backend, blocks)
+        self._targets: dict[Blocks, Target] = {None: self._vetting.build(self._request)}
+
+    @property
+    def main(self) -> Target:
+        """The target that each new chain starts on."""
+        return self._targets[None]
+
+    def target(self, blocks: Blocks, point: Point, is_new: bool) -> Target:
+        """The target in those `blocks`, with today's data and the other variables of `point`.
+
+        For a chain that `is_new` to it, it is as if it had been built just now.
+        """
+        wanted = self._request if blocks is None else self._request._replace(blocks=blocks)
+        with compile_lock:
+            if blocks not in self._targets:
+                start = self.main.request.start
+                self._targets[blocks] = self._vetting.build(wanted._replace(start=start))
+            found = self._vetting.conditioned(self._targets[blocks], wanted, point, is_new)
+            self._targets[blocks] = found
+        return found
+
+    def oracle_of(self, target: Target) -> Oracle:
+        return Oracle(self.reference, target)
+
+    def posterior_of(self, target: Target) -> Posterior:
+        """What a chain is told of a target, with the means to audit any shortcuts."""
+        new_audit = functools.partial(Audit, self.oracle_of(target))
+        posterior = target.posterior
+        is_audited = target.takes_shortcuts or (self._may_warp and posterior.bounded)
+        return posterior._replace(new_audit=new_audit if is_audited else None)

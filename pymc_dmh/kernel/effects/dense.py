@@ -1,0 +1,204 @@
+"""The change of variables for a model with a Gaussian process, whose covariance is TTᵀ.
+
+The inverse of that covariance is all but singular, and is never formed. With the process f = Tz,
+and T taken as I for all other latents, the map of `change.py` is made for w = T⁻¹(u − u₀):
+
+    RRᵀ = sTᵀHT + P,    r = Tᵀ(sb + p),    w = R⁻ᵀ(R⁻¹r + y),
+
+where P is I for z. The standard normal prior of z is added here, so the model's graph needs no
+Cholesky factor. Nearly all of the time goes to BLAS, so nothing here is compiled.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dsymm, dtrmm, dtrmv, dtrsm, dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from pymc_dmh.kernel.addresses import Pointer
+from pymc_dmh.kernel.effects.density import EffectsDensity
+from pymc_dmh.kernel.effects.records import Effects, Quadratic
+
+# Nanoseconds for each entry and each product of the matrices. The calls from Python are left out:
+# they add a second or two to a run, which is no reason to go back to a funnel.
+_ENTRY_WORK, _PRODUCT_WORK = 15.0, 0.15
+_DENSE_SHARE = 0.1
+
+
+class _System(NamedTuple):
+    """A quadratic with the processes' latents first, and the prior's terms in that order."""
+
+    latents: np.ndarray
+    curvature: np.ndarray | sparse.csr_array
+    slope: np.ndarray
+    centre: np.ndarray
+    prior_curvature: np.ndarray
+    prior_slope: np.ndarray
+    # In the lower triangle.
+    rows: np.ndarray
+    columns: np.ndarray
+    linear_rows: np.ndarray
+    # T, which each evaluation fills in, and the weights of a lower triangle with half a diagonal.
+    whitening: np.ndarray
+    half: np.ndarray
+
+
+class _Factored(NamedTuple):
+    precisions: np.ndarray
+    # HT, TᵀHT, R, the r before Tᵀ, and R⁻¹r.
+    product: np.ndarray
+    curvature: np.ndarray
+    root: np.ndarray
+    pull: np.ndarray
+    shift: np.ndarray
+
+
+class DenseDensity(EffectsDensity):
+    def __init__(self, effects: Effects, size: int) -> None:
+        super().__init__(effects, size)
+        ends = np.cumsum([0, *(process.places.size for process in effects.processes)]).tolist()
+        self._spans, self._count = list(map(slice, ends, ends[1:])), ends[-1]
+
+    @property
+    def _system(self) -> _System:
+        if self._built_for is not self.quadratic:
+            self._laid_out, self._built_for = self._lay_out(self._checked()), self.quadratic
+        return self._laid_out
+
+    def _lay_out(self, fitted: Quadratic) -> _System:
+        own = np.concatenate([process.places for process in self.effects.processes])
+        latents, prior = np.append(own, np.setdiff1d(fitted.latents, own)), self.effects.prior
+        ranks, count = np.zeros(self.size, dtype=np.int64), latents.size
+        ranks[latents] = np.arange(count)
+        new, order = ranks[fitted.latents], np.argsort(ranks[fitted.latents])
+        halved = fitted.curvature / (1 + (fitted.rows == fitted.columns))
+        lower = sparse.csr_array((halved, (new[fitted.rows], new[fitted.columns])), (count, count))
+        whole = (lower + lower.T).tocsr()
+        unweighted = fitted.unweighted[:, order] if fitted.unweighted.size else np.zeros((2, count))
+        unweighted[:, : own.size] = [[1.0], [0.0]]
+        pairs = np.sort([ranks[prior.rows], ranks[prior.columns]], axis=0)
+        return _System(
+            latents,
+            whole.toarray() if whole.nnz > _DENSE_SHARE * count**2 else whole,
+            slope=fitted.slope[order],
+            centre=fitted.centre[order],
+            prior_curvature=unweighted[0],
+            prior_slope=unweighted[1],
+            rows=pairs[1],
+            columns=pairs[0],
+            linear_rows=ranks[prior.linear_rows],
+            whitening=np.eye(count),
+            half=np.asfortranarray(np.tri(count) - np.eye(count) / 2),
+        )
+
+    @property
+    def pointer(self) -> Pointer | None:
+        return None
+
+    @property
+    def work(self) -> float:
+        count = self.quadratic.latents.size
+        return count**2 * (_ENTRY_WORK + _PRODUCT_WORK * count)
+
+    def _magnitudes(self, precisions: np.ndarray) -> np.ndarray:
+        firsts = [process.first_source for process in self.effects.processes]
+        return np.append(super()._magnitudes(precisions), precisions[firsts] ** -2.0)
+
+    def _factor(self, position: np.ndarray) -> _Factored | None:
+        system, prior = self._system, self.effects.prior
+        precisions, whitening = np.empty(self.effects.precision_count), system.whitening
+        self.effects.graphs.precisions(position, precisions)
+        for process, span in zip(self.effects.processes, self._spans, strict=True):
+            whitening[span, span] = process.factor_in(precisions)
+        product = system.curvature @ whitening
+        # Transposed, an array is in the order that BLAS takes with no copy.
+        curvature = dtrmm(1.0, whitening.T, product.T, side=1, trans_a=1)
+        matrix = precisions[0] * curvature
+        np.einsum("ii->i", matrix)[:] += system.prior_curvature
+        np.add.at(matrix, (system.rows, system.columns), precisions[prior.sources])
+        root, has_failed = dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+        if has_failed or not math.isfinite(root.trace()):
+            return None
+        pull = precisions[0] * system.slope + system.prior_slope
+        np.add.at(pull, system.linear_rows, precisions[prior.linear_sources])
+        shift = dtrsv(root, dtrmv(whitening.T, pull), lower=1)
+        return _Factored(precisions, product, curvature, root, pull, shift)
+
+    def _evaluate(self, y: np.ndarray, out: np.ndarray) -> float:
+        system, size = self._system, self.size
+        position, x = out[size : 2 * size], out[3 * size : 4 * size]
+        position[:] = y
+        if (factored := self._factor(position)) is None:
+            return -math.inf
+        white = dtrsv(factored.root, factored.shift + y[system.latents], lower=1, trans=1)
+        position[system.latents] = system.centre + dtrmv(system.whitening.T, white, trans=1)
+        out[-1] = self.effects.graphs.model(position, out[2 * size : -1])
+        out[-2] += self._log_prior(white)
+        for process, span in zip(self.effects.processes, self._spans, strict=True):
+            if process.is_centred:
+                out[-2] -= np.log(system.whitening.diagonal()[span]).sum()
+            else:
+                x[process.places] = white[span]
+        if not (np.isfinite(x).all() and math.isfinite(out[-2])):
+            return -math.inf
+        return self._chain_rule(factored, y, white, out)
+
+    def _express(self, y: np.ndarray, out: np.ndarray) -> float:
+        system = self._system
+        y[:] = out[self.size : 2 * self.size]
+        if (factored := self._factor(y)) is None:
+            return -math.inf
+        white = dtrsv(system.whitening.T, y[system.latents] - system.centre, trans=1)
+        y[system.latents] = dtrmv(factored.root, white, lower=1, trans=1) - factored.shift
+        return self._chain_rule(factored, y, white, out)
+
+    def _expresser(self) -> Callable[[np.ndarray, np.ndarray], float]:
+        return self._express
+
+    def _log_prior(self, white: np.ndarray) -> float:
+        z = white[: self._count]
+        return -float(z @ z + z.size * math.log(2 * math.pi)) / 2
+
+    def _chain_rule(
+        self, factored: _Factored, y: np.ndarray, white: np.ndarray, out: np.ndarray
+    ) -> float:
+        """Fill in the gradient in y from that in u. Returns logp in y."""
+        system, size, root, count = self._system, self.size, factored.root, self._count
+        gradient, prior = out[2 * size : 3 * size].copy(), self.effects.prior
+        of_u = gradient[system.latents]
+        of_white = dtrmv(system.whitening.T, of_u)
+        of_white[:count] -= white[:count]
+        gradient[system.latents] = of_y = dtrsv(root, of_white, lower=1)
+        of_r = dtrsv(root, of_y, lower=1, trans=1)
+
+        # The slopes in RRᵀ are R⁻ᵀ Φ(RᵀR̄) R⁻¹, and RᵀR̄ is −I less a matrix of rank two.
+        left = np.array([factored.shift + y[system.latents], of_y])
+        inner = (np.array([of_y, factored.shift]).T @ left).T
+        np.einsum("ii->i", inner)[:] += 1.0
+        inner *= system.half
+        inner = dtrsm(-0.5, root, inner, lower=1, trans_a=1, overwrite_b=1)
+        inner = dtrsm(1.0, root, inner, side=1, lower=1, overwrite_b=1)
+        of_matrix = inner + inner.T
+
+        argument = np.zeros(size + factored.precisions.size)
+        argument[:size], slopes = out[size : 2 * size], argument[size:]
+        slopes[0] = np.einsum("ij,ij->", factored.curvature, of_matrix)
+        slopes[0] += system.slope @ dtrmv(system.whitening.T, of_r, trans=1)
+        repeats = 1 + (system.rows != system.columns)
+        np.add.at(slopes, prior.sources, repeats * of_matrix[system.rows, system.columns])
+        np.add.at(slopes, prior.linear_sources, of_r[system.linear_rows])
+        of_factor = (np.array([of_u, factored.pull]).T @ np.array([white, of_r])).T
+        weight, symmetric = 2 * factored.precisions[0], np.asfortranarray(of_matrix)
+        of_factor = dsymm(weight, symmetric, factored.product.T, 1.0, of_factor, overwrite_c=1).T
+        for process, span in zip(self.effects.processes, self._spans, strict=True):
+            process.factor_in(slopes)[:] = of_factor[span, span]
+        self.effects.graphs.pull_back(argument, out[:size])
+        out[:size] += gradient
+        return float(out[-1] + self._log_prior(white) - np.log(root.diagonal()).sum())
+
+
+def density_of(effects: Effects, size: int) -> EffectsDensity:
+    return (DenseDensity if effects.processes else EffectsDensity)(effects, size)

@@ -1,0 +1,1 @@
+"""The machine that runs a tape, which is compiled once for all models."""

@@ -1,0 +1,1 @@
+"""Learned maps of a few coordinates each, which straighten a posterior."""

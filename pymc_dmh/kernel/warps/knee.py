@@ -1,0 +1,216 @@
+"""Moves a bounded value on its own scale above a knee c, and on the log scale below it.
+
+Where the data fix a sum of such values, PyMC's logarithm bends their straight ridge. Here
+
+    w = c · softplus(t),    t = (y − origin)/width.
+
+The weights of a simplex take one such map each, of coordinates that sum to zero as PyMC's do. All
+of those are then shifted by the one amount that makes the weights sum to one, so there is no wall.
+A value between two bounds is a simplex of two.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_dmh.base.jit import callee, jit, jitable
+from pymc_dmh.kernel.records import Indices, Vector, record_reader
+from pymc_dmh.kernel.warps.actions import FORWARD, INVERSE, UNDO_CHAIN_RULE
+
+# Beyond this, softplus is the identity or the exponential to the last digit.
+_FAR = 37.0
+_MAX_ITERATIONS, _SETTLED = 200, 1e-8
+# Numba would make a float of the sum of a signed and an unsigned integer.
+_signed: Any = np.int64
+
+
+class Bounded(NamedTuple):
+    """One variable's values with a bound: the first place of each, and their weights apiece."""
+
+    firsts: np.ndarray
+    # 1 for the logarithm of a distance, or else one more than a simplex has places.
+    weights: int
+    # PyMC's coordinate over a simplex's own, which is 2 for a logit.
+    unit: float = 1.0
+
+    @property
+    def places(self) -> np.ndarray:
+        """A row for each value."""
+        return self.firsts[:, None] + np.arange(max(self.weights - 1, 1))
+
+
+class Knees(NamedTuple):
+    # For each value or simplex, as in `Bounded`.
+    firsts: Indices
+    counts: Indices
+    units: Vector
+    # For each weight of those in turn. A knot is log c.
+    knots: Vector
+    origins: Vector
+    widths: Vector
+
+    @property
+    def places(self) -> np.ndarray:
+        lengths = np.maximum(self.counts.astype(np.int64) - 1, 1)
+        return np.repeat(self.firsts + lengths - np.cumsum(lengths), lengths) + np.arange(
+            lengths.sum()
+        )
+
+
+NO_KNEES = Knees(*np.empty((2, 0), dtype=np.int64), *np.empty((4, 0)))
+
+
+class Work(NamedTuple):
+    """For each weight, at the last point that was mapped."""
+
+    # Room for t, and then for the result.
+    values: Vector
+    # The slopes of log w and of log|J| in the shifted coordinate.
+    steepness: Vector
+    of_jacobian: Vector
+    # Its share in a change of the simplex's sum.
+    shares: Vector
+
+
+@jitable
+def _softplus(t: float) -> tuple[float, float]:
+    """And its slope."""
+    small = math.exp(-abs(t))
+    return max(t, 0.0) + math.log1p(small), (1.0 if t > 0 else small) / (1 + small)
+
+
+@jitable
+def _inverse_log_softplus(value: float) -> float:
+    if value < -_FAR:
+        return value
+    softplus = math.exp(value)
+    return softplus if softplus > _FAR else math.log(math.expm1(softplus))
+
+
+@callee
+def _note(knees: Knees, work: Work, start: int, end: int, is_inverse: bool) -> float:
+    """Fill in `work` from the t that it holds. Returns log|J|."""
+    log_jacobian = total = 0.0
+    for k in range(start, end):
+        t = work.values[k]
+        softplus, slope = _softplus(max(t, -_FAR))
+        log_weight = knees.knots[k] + (math.log(softplus) if t > -_FAR else t)
+        work.values[k] = knees.origins[k] + knees.widths[k] * t if is_inverse else log_weight
+        work.steepness[k] = slope / (softplus * knees.widths[k])
+        work.of_jacobian[k] = (1 - slope) / knees.widths[k]
+        log_jacobian += math.log(work.steepness[k])
+        work.shares[k] = math.exp(log_weight) * work.steepness[k] if end > start + 1 else 0.0
+        total += work.shares[k]
+    total = total if end > start + 1 else 1.0
+    for k in range(start, end):
+        work.shares[k] /= total
+        work.of_jacobian[k] = work.of_jacobian[k] * (1 - work.shares[k]) - work.steepness[k]
+    return log_jacobian - math.log(total)
+
+
+@callee
+def _shift_to_one(knees: Knees, values: np.ndarray, start: int, end: int) -> None:
+    """Newton's method, which cannot fail on a sum that is convex and rising."""
+    for _ in range(_MAX_ITERATIONS):
+        total = rise = 0.0
+        for k in range(start, end):
+            softplus, slope = _softplus(values[k])
+            knee = math.exp(knees.knots[k])
+            total, rise = total + knee * softplus, rise + knee * slope / knees.widths[k]
+        shift = (1 - total) / rise
+        for k in range(start, end):
+            values[k] += shift / knees.widths[k]
+        if abs(1 - total) < _SETTLED:
+            return
+    values[start] = math.nan
+
+
+@jitable
+def _undo(knees: Knees, values: np.ndarray, start: int, end: int) -> None:
+    """Turn log weights, which need not sum to one, into t."""
+    log_total = _log_sum_exp(values, start, end) if end > start + 1 else 0.0
+    for k in range(start, end):
+        values[k] = _inverse_log_softplus(values[k] - log_total - knees.knots[k])
+
+
+@callee
+def _map(knees: Knees, work: Work, vector: np.ndarray, is_inverse: bool) -> float:
+    log_jacobian, start, values = 0.0, 0, work.values
+    for group in range(knees.firsts.size):
+        count, unit = _signed(knees.counts[group]), knees.units[group]
+        end, offset = start + count, _signed(knees.firsts[group]) - start
+        # The last weight of a simplex has no place, and is what makes all sum to zero.
+        last, values[end - 1] = end - (count > 1), 0.0
+        for k in range(start, last):
+            values[k] = vector[offset + k] / unit
+            values[end - 1] -= values[k] if count > 1 else 0.0
+        if is_inverse:
+            _undo(knees, values, start, end)
+        else:
+            for k in range(start, end):
+                values[k] = (values[k] - knees.origins[k]) / knees.widths[k]
+            if count > 1:
+                _shift_to_one(knees, values, start, end)
+        log_jacobian += _note(knees, work, start, end, is_inverse)
+        mean = 0.0
+        for k in range(start, end if count > 1 else start):
+            mean += values[k] / count
+        for k in range(start, last):
+            vector[offset + k] = unit * (values[k] - mean)
+        start = end
+    return log_jacobian
+
+
+@jitable
+def _log_sum_exp(values: np.ndarray, start: int, end: int) -> float:
+    highest, total = -math.inf, 0.0
+    for k in range(start, end):
+        highest = max(highest, values[k])
+    for k in range(start, end):
+        total += math.exp(values[k] - highest)
+    return highest + math.log(total)
+
+
+@callee
+def _chain_rule(knees: Knees, work: Work, gradient: np.ndarray, is_undone: bool) -> None:
+    """Replace the gradient of logp by that of logp + log|J| in y, or undo that."""
+    start, slopes = 0, work.values
+    for group in range(knees.firsts.size):
+        count, unit = _signed(knees.counts[group]), knees.units[group]
+        end, offset = start + count, _signed(knees.firsts[group]) - start
+        last, mean = end - (count > 1), 0.0
+        for k in range(start, last if count > 1 else start):
+            mean += gradient[offset + k] / count
+        total = weight = 0.0
+        for k in range(start, end):
+            slope = unit * ((gradient[offset + k] if k < last else 0.0) - mean)
+            if is_undone:
+                slopes[k] = (slope - work.of_jacobian[k]) / work.steepness[k]
+                work.shares[k] /= work.steepness[k]
+            else:
+                slopes[k] = slope * work.steepness[k] + work.of_jacobian[k]
+            total, weight = total + slopes[k], weight + work.shares[k]
+        # No slope is left along the shift of a whole simplex.
+        for k in range(start, end if count > 1 else start):
+            slopes[k] -= total * work.shares[k] / weight
+        for k in range(start, last):
+            gradient[offset + k] = (slopes[k] - (slopes[end - 1] if count > 1 else 0.0)) / unit
+        start = end
+
+
+class Parts(NamedTuple):
+    knees: Knees
+    work: Work
+
+
+_parts_in = record_reader(Parts)
+
+
+@jit
+def act(action: int, table: np.ndarray, vector: np.ndarray, gradient: np.ndarray) -> float:
+    knees, work = _parts_in(table)
+    if action in (FORWARD, INVERSE):
+        return _map(knees, work, vector, action == INVERSE)
+    _chain_rule(knees, work, gradient, action == UNDO_CHAIN_RULE)
+    return 0.0

@@ -1,0 +1,96 @@
+"""Questions about single variables and Ops of a PyTensor graph."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import FromFunctionOp, ViewOp
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+# Scalar Ops that are constant over whole regions.
+PIECEWISE = (
+    *("Switch", "Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"),
+    *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"),
+)
+
+
+def in_float64(variable: Variable | float) -> TensorVariable:
+    return pt.as_tensor(variable).astype("float64")
+
+
+def as_tensor(variable: Variable) -> TensorVariable:
+    """The variable without the names that `pymc.dims` gives to dimensions."""
+    return variable.values if hasattr(variable.type, "dims") else variable  # type: ignore
+
+
+def has_dims(outputs: Sequence[Variable]) -> bool:
+    return any(hasattr(variable.type, "dims") for variable in ancestors(outputs))
+
+
+def without_dims(outputs: Sequence[Variable]) -> list[TensorVariable]:
+    """A graph of `pymc.dims` as plain tensors, since its own Ops cannot be run."""
+    tensors = list(map(as_tensor, outputs))
+    if not has_dims(tensors):
+        return tensors
+    return cast(list[TensorVariable], rewrite_graph(clone_replace(tensors), ["lower_xtensor"]))
+
+
+def has_foreign_op(outputs: Sequence[Variable]) -> bool:
+    """Whether any of the graph's code is a user's, or another library's."""
+    for node in toposort(outputs):
+        op = getattr(node.op, "core_op", node.op)
+        if is_foreign(op) or is_foreign(getattr(op, "scalar_op", op)):
+            return True
+        if isinstance(op, HasInnerGraph) and has_foreign_op(op.inner_outputs):
+            return True
+    return False
+
+
+def is_foreign(op: Op) -> bool:
+    # An OpFromGraph is no more than its graph, whoever defines its class.
+    is_known = type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_dmh."))
+    return isinstance(op, FromFunctionOp) or not (is_known or isinstance(op, OpFromGraph))
+
+
+def is_dense(variable: Variable) -> bool:
+    # The type of a sparse matrix is a subclass.
+    return type(variable.type) is pt.TensorType
+
+
+def is_real(variable: Variable) -> bool:
+    return getattr(variable.type, "dtype", "").startswith("float")
+
+
+def is_scalar(variable: Variable) -> bool:
+    return all(variable.type.broadcastable)
+
+
+def operation(variable: Variable) -> str | None:
+    """The name of the entrywise Op that made `variable`, such as "Mul", or "same" for a copy."""
+    op = variable.owner and variable.owner.op
+    if isinstance(op, Elemwise):
+        return "same" if isinstance(op.scalar_op, ps.Identity) else type(op.scalar_op).__name__
+    return "same" if isinstance(op, ViewOp) or type(op).__name__ == "TensorFromXTensor" else None
+
+
+def unwrapped(variable: TensorVariable) -> TensorVariable:
+    """The variable without the Ops of a Deterministic, and without leading axes of length 1."""
+    while True:
+        kind, op = operation(variable), variable.owner and variable.owner.op
+        is_wrapper = kind == "same" or (isinstance(op, DimShuffle) and op.is_left_expand_dims)
+        if not (is_wrapper and is_dense(variable.owner.inputs[0])):
+            return variable
+        variable = variable.owner.inputs[0]
+
+
+def constant_number(variable: TensorVariable) -> float | None:
+    bare = unwrapped(variable)
+    return float(bare.data.item()) if isinstance(bare, Constant) and is_scalar(bare) else None

@@ -1,0 +1,70 @@
+"""What to build a target of, and the likelihoods and effects that are recognised in its model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pymc import Model
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_dmh.kernel.effects.records import BlockLabel
+from pymc_dmh.model.effects.finding import NO_FINDINGS, Findings, Terms, find_effects
+from pymc_dmh.model.glm.likelihood import find_likelihoods
+from pymc_dmh.model.graphs.ops import as_tensor
+from pymc_dmh.model.graphs.parameters import ModelGraph
+from pymc_dmh.model.running.compiled import uses_numba
+from pymc_dmh.model.running.runnable import Backend
+from pymc_dmh.model.tape.values import Values
+from pymc_dmh.model.variables.layout import Point
+
+# The blocks of effects to reparameterize, or None for all that are found.
+Blocks = frozenset[BlockLabel] | None
+
+
+class Request(NamedTuple):
+    """What to build a target of, and which shortcuts it may take."""
+
+    model: Model
+    # Those of `model.logp(sum=False)`.
+    terms: Sequence[TensorVariable]
+    variables: Sequence[Variable]
+    # A value for each of the model's variables.
+    start: Point
+    gradient: str
+    backend: Backend
+    blocks: Blocks = None
+    replaces_likelihoods: bool = True
+
+    def allows_the_same(self, other: "Request") -> bool:
+        own, others = ((r.blocks, r.replaces_likelihoods, r.backend.tape) for r in (self, other))
+        return own == others
+
+
+class Shortcuts:
+    """Those that `request` allows, and that suit the data behind `values`."""
+
+    def __init__(self, request: Request, values: Values) -> None:
+        model, self._request = request.model, request
+        keys = [*model.basic_RVs, *range(len(model.potentials))]
+        self.terms: Terms = dict(zip(keys, map(as_tensor, request.terms), strict=True))
+        is_allowed = request.replaces_likelihoods and request.gradient == "auto"
+        is_allowed &= uses_numba(request.backend.compile_kwargs)
+        self._graph = ModelGraph(model) if is_allowed or request.blocks != frozenset() else None
+        self.findings = self._find_effects(values)
+        observed = model.observed_RVs if is_allowed else []
+        self.likelihoods = find_likelihoods(observed, self._graph, values) if self._graph else []
+        self._unreplaced = [rv for rv in observed if all(rv is not f.rv for f in self.likelihoods)]
+
+    def _find_effects(self, values: Values) -> Findings:
+        request = self._request
+        if self._graph is None or request.blocks == frozenset():
+            return NO_FINDINGS
+        return find_effects(
+            self._graph, self.terms, request.variables, values.given, request.blocks
+        )
+
+    def are_outdated(self, values: Values) -> bool:
+        """Whether another likelihood, or other effects, would be found under today's data."""
+        if self._graph is not None and find_likelihoods(self._unreplaced, self._graph, values):
+            return True
+        return not self.findings.equals(self._find_effects(values))

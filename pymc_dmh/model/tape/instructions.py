@@ -1,0 +1,68 @@
+"""An instruction, as the passes between a graph and an encoded tape see it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_dmh.model.tape.names import Names
+from pymc_dmh.model.tape.operations import Operation
+from pymc_dmh.model.tape.program import Program
+
+
+class Segments(NamedTuple):
+    """Of a `SUM`, whose one operand lists the terms of all its rows."""
+
+    # Where each row's terms start, and then the end.
+    bounds: NDArray[np.int64]
+    weights: NDArray[np.float64]
+
+
+class Operand(NamedTuple):
+    """An argument of a routine that is one of the instruction's operands."""
+
+    number: int
+
+
+class Result(NamedTuple):
+    """An argument of a routine that is a place in the instruction's result."""
+
+    place: int
+
+
+Argument = int | float | str | Operand | Result
+
+
+class Routine(NamedTuple):
+    """Of a `ROUTINE`: a call of BLAS or LAPACK for each row."""
+
+    name: str
+    arguments: tuple[Argument, ...]
+    # Nanoseconds for a call.
+    work: float
+    # LAPACK's way: the result starts as a copy of the first operand, and ends with `info`.
+    in_place: bool = False
+
+
+class Loop(NamedTuple):
+    """Of a `REPEAT`, whose result starts as a copy of its operand."""
+
+    # Makes the tape of one pass over that many rows, each column of which is in one piece.
+    body: Callable[[int], Program]
+
+
+Detail = Segments | Routine | Loop | np.ndarray | str | None
+
+
+class Instruction(NamedTuple):
+    """It works on independent rows, so that a pass can drop some or merge equal ones."""
+
+    operation: Operation
+    # Each has a leading axis of rows.
+    operands: tuple[Names, ...]
+    # Shaped (row, entry).
+    results: Names
+    # Also the array that `LOAD` reads, the names that `TAKE` picks from, the message of a `CHECK`,
+    # or the cell that locates the table of a `SWEEP`.
+    detail: Detail = None

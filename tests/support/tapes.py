@@ -1,0 +1,103 @@
+"""A graph on the tape, beside PyTensor's own function of it."""
+
+import contextlib
+import functools
+import os
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
+from pytensor.scalar.loop import ScalarLoop
+
+from pymc_dmh.model.graphs.flat import FlatInputs
+from pymc_dmh.model.graphs.gradients import differentiate
+from pymc_dmh.model.graphs.stability import stabilised
+from pymc_dmh.model.tape import encoding
+from pymc_dmh.model.tape.function import Tape
+from pymc_dmh.model.tape.names import NAN
+from pymc_dmh.model.tape.work_area import WorkArea
+from pymc_dmh.model.variables.layout import Layout
+
+# All of PyTensor's rewrites, without the seconds that Numba takes for each graph.
+MODE = os.environ.get("DMH_MODE") or Mode("py", "fast_run").excluding(
+    "fusion", "inplace", "cxx_only", "BlasOpt"
+)
+
+
+class PoisonedArea(WorkArea):
+    """Each place holds NaN until it is written, and again once it is released."""
+
+    def _poison(self, start, size):
+        if size:
+            self.assemble(np.full(size, NAN), start)
+
+    def take(self, size):
+        self._poison(start := super().take(size), size)
+        return start
+
+    def release(self, start, size):
+        self._poison(start, size)
+        super().release(start, size)
+
+
+class Pair:
+    """A model's logp and gradient in its continuous variables, computed in both ways."""
+
+    def __init__(self, model, point=None):
+        self.point, variables = point or model.initial_point(), model.continuous_value_vars
+        self.layout = Layout(variables, {name: v.shape for name, v in self.point.items()})
+        self.inputs = FlatInputs(model, variables, self.layout, self.point)
+        with mock.patch.object(encoding, "WorkArea", PoisonedArea):
+            self.tape = Tape(self._graph(*stabilised([model.logp()]), variables))
+        # As PyMC makes it for its own samplers.
+        graph = self._graph(rewrite_pregrad(clone_replace(model.logp())), variables)
+        self.start, (x, *outputs) = self.layout.ravel(self.point), graph.for_pytensor()
+        self._x, self._outputs, self._check_bounds = x, outputs, model.check_bounds
+        self._both = self._compiled(outputs)
+        scalar_ops = (getattr(node.op, "scalar_op", None) for node in toposort(outputs))
+        self._has_series = any(isinstance(op, ScalarLoop) for op in scalar_ops)
+
+    def _compiled(self, outputs):
+        with pm.Model(check_bounds=self._check_bounds), pytensor.config.change_flags(cxx=""):
+            return compile_graph([self._x], outputs, mode=MODE, on_unused_input="ignore")
+
+    @functools.cached_property
+    def _logp(self):
+        return self._compiled(self._outputs[0])
+
+    def theirs(self, x):
+        # Outside the support, a gradient's series can run for minutes, and its inverses can raise.
+        if not self._has_series or np.isfinite(self._logp(x)):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._both(x)
+        return self._logp(x), np.full(x.size, np.nan)
+
+    def _graph(self, logp, variables):
+        slopes = differentiate(logp, variables, self.layout, "auto").slopes
+        return self.inputs.graph(value=logp, slopes=slopes)
+
+    def ours(self, x):
+        return self.tape(x, gradient := np.empty(x.size)), gradient
+
+    def assert_agree(self, x, precision=1e-7):
+        """In logp, -inf and NaN included, and in each slope that is finite in PyTensor."""
+        with np.errstate(all="ignore"):
+            (logp, gradient), (expected, slopes) = self.ours(x), self.theirs(x)
+        np.testing.assert_allclose(logp, expected, precision, precision, err_msg=f"logp at {x}")
+        if np.isfinite(expected):
+            chosen = np.isfinite(slopes)
+            scale = 1 + np.abs(slopes[chosen]).max(initial=0)
+            np.testing.assert_allclose(
+                gradient[chosen],
+                slopes[chosen],
+                0,
+                100 * precision * scale,
+                err_msg=f"slopes at {x}",
+            )
+        return logp
