@@ -17,16 +17,16 @@ import measure
 import numpy as np
 import pymc as pm
 from bambi_models import BAMBI_MODELS
+from gallery_models import GALLERY
 from measure import Build
 from multilevel_models import MULTILEVEL
 from numba.core.event import install_timer
-from posteriors import POSTERIORS
 from refit import logistic_model, new_data
 from smooth_models import SMOOTHS
 from tables import Tables, table
 
 import pymc_dmh
-from pymc_dmh.chain.audit import Audit
+from pymc_dmh.audit.checks import Audit
 
 # Both of the audit's messages have one of these.
 SIGNS = ("faster form of this model", "may be wrong")
@@ -80,7 +80,7 @@ def refit_share() -> float:
 
 def models(folder: Path) -> dict[str, Build]:
     found = {name: model.build for name, model in BAMBI_MODELS.items()}
-    found |= {name: partial(one.model, folder) for name, one in POSTERIORS.items()}
+    found |= {name.partition(":")[0]: build for name, build in GALLERY.items()}
     found |= {
         f"{name}, centred": partial(forms["centred"].model, folder)
         for name, forms in MULTILEVEL.items()
@@ -88,16 +88,12 @@ def models(folder: Path) -> dict[str, Build]:
     return found | {f"{name}, centred": forms["centred"] for name, forms in SMOOTHS.items()}
 
 
-def _in_warm_process(build: Build) -> tuple[float, list[str]]:
-    measure.warm_caches(build, [measure.WHOLE_RUN])
-    return measure.in_new_process(warm_run, build)
-
-
 def tables(folder: Path) -> Tables:
     builders = models(folder)
+    in_its_own = partial(measure.in_new_process, warm_run)
     # Each run keeps to one core.
     with ProcessPoolExecutor(2) as pool:
-        found = dict(zip(builders, pool.map(_in_warm_process, builders.values()), strict=True))
+        found = dict(zip(builders, pool.map(in_its_own, builders.values()), strict=True))
     shares = {name: share for name, (share, _) in found.items()}
     worst = max(shares, key=shares.__getitem__)
     rows = [

@@ -28,7 +28,12 @@ MAX_RHAT = 1.01
 _SLOW_SECONDS = 12
 OURS, WHOLE_RUN, PLAIN = "DMH", "`pymc_dmh.sample`", "`reparameterize=False`"
 DEFAULT, LOW_RANK = "nutpie", "nutpie low-rank"
-PEERS = (DEFAULT, LOW_RANK)
+CAREFUL = "nutpie at `target_accept=0.99`"
+PEERS = (DEFAULT, LOW_RANK, CAREFUL)
+# A timeout says little unless the peer had many times as long as we took.
+_PATIENCE = 5
+
+
 # Of a model: the keywords for pm.sample. On PyMC 6, nutpie is what a bare pm.sample() runs.
 SAMPLERS: dict[str, Callable[[Any], dict[str, Any]]] = {
     OURS: lambda model: {"step": DirectionalMetropolis(model=model)},
@@ -36,6 +41,7 @@ SAMPLERS: dict[str, Callable[[Any], dict[str, Any]]] = {
     PLAIN: lambda model: {"step": DirectionalMetropolis(model=model, reparameterize=False)},
     DEFAULT: lambda model: {"nuts_sampler": "nutpie"},
     LOW_RANK: lambda model: {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}},
+    CAREFUL: lambda model: {"nuts_sampler": "nutpie", "target_accept": 0.99},
 }
 # Makes a PyMC model or a Bambi one.
 Build = Callable[[], Any]
@@ -116,14 +122,20 @@ def _worst_components(draws: np.ndarray, count: int = 15) -> np.ndarray:
     return draws[..., np.union1d(np.argsort(ess)[:count], np.argsort(-rhat)[:count])]
 
 
+def ess_and_worst_rhat(matrix: np.ndarray) -> tuple[float, float]:
+    """The least ESS and the largest R-hat among draws shaped (chain, draw, parameter)."""
+    ess = least_ess(draws := _worst_components(matrix))
+    return ess, float(az.rhat(az.convert_to_dataset({"x": draws}))["x"].max()) if ess else math.inf
+
+
 def score(idata: Any, seconds: float) -> Score:
-    stats, gradients = idata.sample_stats, math.nan
+    stats, gradients = getattr(idata, "sample_stats", {}), math.nan
     if "n_steps" in stats and hasattr(idata, "warmup_sample_stats"):
         gradients = float(stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum())
     flagged = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    draws = _worst_components(as_matrix(idata))
-    ess = least_ess(draws)
-    rhat = float(az.rhat(az.convert_to_dataset({"x": draws}))["x"].max()) if ess else math.inf
+    # An imputed variable's Deterministic has the data in it, which never move.
+    names = [k for k in idata.posterior.data_vars if f"{k}_unobserved" not in idata.posterior]
+    ess, rhat = ess_and_worst_rhat(as_matrix(idata, names))
     moments = {
         name: _log_moments(values.values)
         for name, values in idata.posterior.data_vars.items()
@@ -166,32 +178,49 @@ def _compile(build: Build, samplers: list[str]) -> None:
 
 
 def warm_caches(build: Build, samplers: Iterable[str]) -> None:
-    """Ours and the peers' side by side. Both of nutpie's metrics run the same code."""
+    """Ours and the peers' side by side. All of nutpie's settings run the same code."""
     lanes = [s for s in samplers if s not in PEERS], [s for s in samplers if s in PEERS][:1]
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(partial(_compile, build), lanes))
 
 
+def scores_of(name: str, build: Build, sampler: str, seeds: int, limit: float) -> list[Score]:
+    """Each in a new process. A peer gets no further seed after a slow run, and stops at `limit`."""
+    scores: list[Score] = []
+    with contextlib.suppress(TimeoutError):
+        for seed in range(1, seeds + 1):
+            most = limit if sampler in PEERS else None
+            scores.append(in_new_process(run, build, sampler, seed, limit=most))
+            if sampler in PEERS and scores[-1].seconds > _SLOW_SECONDS:
+                break
+    note_scores(name, sampler, scores)
+    return scores
+
+
+def limit_for(ours: list[Score], least: float) -> float:
+    """The seconds that a peer gets, with a few for building the model and scoring the draws."""
+    return max([least, *(_PATIENCE * score.seconds + 3 for score in ours)])
+
+
+def note_scores(name: str, sampler: str, scores: list[Score]) -> None:
+    runs = [
+        f"ESS {s.ess:.0f} in {s.seconds:.1f} s and {s.gradients:.0f} gradients, "
+        f"R-hat {s.rhat:.3f}, {s.flagged} flagged"
+        for s in scores
+    ]
+    note(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}")
+
+
 def warm_scores(
     name: str, build: Build, seeds: dict[str, int], limit: float
 ) -> dict[str, list[Score]]:
-    """By sampler. A peer gets no further seed after a slow run, and is stopped at `limit`."""
+    """By sampler, once each has had the model in its caches. `limit` is a peer's least."""
     warm_caches(build, seeds)
     found: dict[str, list[Score]] = {}
     for sampler, count in seeds.items():
-        scores = found[sampler] = []
-        with contextlib.suppress(TimeoutError):
-            for seed in range(1, count + 1):
-                most = limit if sampler in PEERS else None
-                scores.append(in_new_process(run, build, sampler, seed, limit=most))
-                if sampler in PEERS and scores[-1].seconds > _SLOW_SECONDS:
-                    break
-        runs = [
-            f"ESS {s.ess:.0f} in {s.seconds:.1f} s and {s.gradients:.0f} gradients, "
-            f"R-hat {s.rhat:.3f}, {s.flagged} flagged"
-            for s in scores
-        ]
-        note(f"{name}, {sampler}: {'; '.join(runs) or 'timed out'}")
+        found[sampler] = scores_of(
+            name, build, sampler, count, limit_for(found.get(OURS, []), limit)
+        )
     return found
 
 

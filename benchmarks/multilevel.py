@@ -11,6 +11,8 @@ from tables import Rate, Tables, cell, flagged, per_gradient, per_second, ratio,
 
 SEEDS = {OURS: 2, DEFAULT: 1}
 LIMIT = 30
+# On the others, nutpie converges in neither form.
+NAMES = ("eight_schools", "radon_mn", "radon_all")
 # By form.
 Runs = list[list[Score]]
 
@@ -40,10 +42,10 @@ def least_ratio(ours: Runs, theirs: Runs, rate: Rate) -> float | None:
 
 def tables(folder: Path) -> Tables:
     rows = []
-    for name, forms in MULTILEVEL.items():
+    for name in NAMES:
         found = [
             measure.warm_scores(f"{name}, {form}", partial(one.model, folder), SEEDS, LIMIT)
-            for form, one in forms.items()
+            for form, one in MULTILEVEL[name].items()
         ]
         ours, theirs = ([scores[sampler] for scores in found] for sampler in SEEDS)
         gains = (times(least_ratio(ours, theirs, rate)) for rate in (per_second, per_gradient))

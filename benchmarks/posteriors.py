@@ -7,6 +7,7 @@ import json
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,28 +21,44 @@ def _design(*columns: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(columns[0])), *columns])
 
 
-def _flat_regression(design: np.ndarray, response: np.ndarray) -> None:
+def _nes2000_design(data: Columns) -> np.ndarray:
+    ages = [data["age_discrete"] == group for group in (2, 3, 4)]
+    rest = [data[name] for name in ("educ1", "gender", "income")]
+    return _design(data["real_ideo"], data["race_adj"], *ages, *rest)
+
+
+def _mesquite_design(data: Columns) -> np.ndarray:
+    sizes = ("diam1", "diam2", "canopy_height", "total_height", "density")
+    return _design(*(np.log(data[name]) for name in sizes), data["group"])
+
+
+# From a regression's data to its design and its response.
+DESIGNS: dict[str, Callable[[Columns], tuple[np.ndarray, np.ndarray]]] = {
+    "kidiq": lambda d: (
+        _design(d["mom_hs"], d["mom_iq"], d["mom_hs"] * d["mom_iq"]),
+        d["kid_score"],
+    ),
+    "nes2000": lambda d: (_nes2000_design(d), d["partyid7"].astype(float)),
+    "mesquite": lambda d: (_mesquite_design(d), np.log(d["weight"])),
+    "wells": lambda d: (
+        _design(d["dist"], d["arsenic"], d["educ"], d["dist"] * d["arsenic"]),
+        d["switched"],
+    ),
+    "poisson": lambda d: (_design(*(d["year"] ** power for power in (1, 2, 3))), d["C"]),
+}
+
+
+def _flat_regression(name: str, data: Columns) -> None:
+    design, response = DESIGNS[name](data)
     beta = pm.Flat("beta", shape=design.shape[1])
     pm.Normal("y", design @ beta, pm.HalfFlat("sigma"), observed=response)
 
 
 def _kidiq(data: Columns) -> None:
-    design = _design(data["mom_hs"], data["mom_iq"], data["mom_hs"] * data["mom_iq"])
-    beta = pm.Flat("beta", shape=4)
-    pm.Normal("y", design @ beta, pm.HalfCauchy("sigma", 2.5), observed=data["kid_score"])
-
-
-def _nes2000(data: Columns) -> None:
-    ages = [data["age_discrete"] == group for group in (2, 3, 4)]
-    rest = [data[name] for name in ("educ1", "gender", "income")]
-    design = _design(data["real_ideo"], data["race_adj"], *ages, *rest)
-    _flat_regression(design, data["partyid7"].astype(float))
-
-
-def _mesquite(data: Columns) -> None:
-    sizes = ("diam1", "diam2", "canopy_height", "total_height", "density")
-    design = _design(*(np.log(data[name]) for name in sizes), data["group"])
-    _flat_regression(design, np.log(data["weight"]))
+    design, response = DESIGNS["kidiq"](data)
+    pm.Normal(
+        "y", design @ pm.Flat("beta", shape=4), pm.HalfCauchy("sigma", 2.5), observed=response
+    )
 
 
 def _diamonds(data: Columns) -> None:
@@ -53,14 +70,13 @@ def _diamonds(data: Columns) -> None:
 
 
 def _wells(data: Columns) -> None:
-    dist, arsenic = data["dist"], data["arsenic"]
-    design = _design(dist, arsenic, data["educ"], dist * arsenic)
-    pm.Bernoulli("y", logit_p=design @ pm.Flat("beta", shape=5), observed=data["switched"])
+    design, response = DESIGNS["wells"](data)
+    pm.Bernoulli("y", logit_p=design @ pm.Flat("beta", shape=5), observed=response)
 
 
 def _poisson(data: Columns) -> None:
-    design = _design(*(data["year"] ** power for power in (1, 2, 3)))
-    pm.Poisson("y", pm.math.exp(design @ pm.Normal("beta", 0, 10, shape=4)), observed=data["C"])
+    design, response = DESIGNS["poisson"](data)
+    pm.Poisson("y", pm.math.exp(design @ pm.Normal("beta", 0, 10, shape=4)), observed=response)
 
 
 def _eight_schools(data: Columns) -> None:
@@ -95,11 +111,17 @@ class Posterior:
     define: Callable[[Columns], None]
     reference_name: str | None = None
 
-    def model(self, folder: Path) -> pm.Model:
+    def data(self, folder: Path) -> Columns:
         data = _read_zipped_json(folder, f"data/data/{self.data_name}")
+        return {name: np.asarray(column) for name, column in data.items()}
+
+    def model_of(self, data: Columns) -> pm.Model:
         with pm.Model() as model:
-            self.define({name: np.asarray(column) for name, column in data.items()})
+            self.define(data)
         return model
+
+    def model(self, folder: Path) -> pm.Model:
+        return self.model_of(self.data(folder))
 
     def reference_draws(self, folder: Path) -> Columns:
         """Draws shaped (chain, draw), under 1-based names such as `beta[2]`."""
@@ -110,8 +132,10 @@ class Posterior:
 
 POSTERIORS = {
     "kidiq": Posterior("GLM", "kidiq", _kidiq, "kidiq-kidscore_interaction"),
-    "nes2000": Posterior("GLM", "nes2000", _nes2000, "nes2000-nes"),
-    "mesquite": Posterior("GLM", "mesquite", _mesquite, "mesquite-logmesquite"),
+    "nes2000": Posterior("GLM", "nes2000", partial(_flat_regression, "nes2000"), "nes2000-nes"),
+    "mesquite": Posterior(
+        "GLM", "mesquite", partial(_flat_regression, "mesquite"), "mesquite-logmesquite"
+    ),
     "diamonds": Posterior("GLM", "diamonds", _diamonds, "diamonds-diamonds"),
     "wells": Posterior("GLM", "wells_data", _wells),
     "poisson": Posterior("GLM", "GLM_Poisson_Data", _poisson),

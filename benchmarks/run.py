@@ -13,8 +13,18 @@ ROOT = Path(__file__).parents[1]
 PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
 # Each is a module here whose `tables` takes the folder of posteriordb.
 SECTIONS = (
-    *("breadth", "glms", "multilevel", "smooths", "hard", "black_box", "scale", "likelihoods"),
-    *("refit", "startup", "accuracy", "calibration", "audit"),
+    *(
+        "breadth",
+        "priors",
+        "glms",
+        "multilevel",
+        "smooths",
+        "hard",
+        "black_box",
+        "scale",
+        "likelihoods",
+    ),
+    *("harm", "curvature", "stan", "refit", "startup", "accuracy", "calibration", "audit"),
 )
 
 

@@ -12,7 +12,7 @@ import pymc_dmh
 
 # By name: a model of a given size, the smaller size, and the draws for tuning and for keeping.
 MODELS = {
-    "Logistic, groups of 10 rows": (synthetic.logistic_groups, 10_000, 300),
+    "Logistic, groups of 10 rows": (synthetic.logistic_groups, 3_000, 300),
     "Logistic, rows of 20 predictors": (
         partial(synthetic.glm, "logistic", predictors=20),
         100_000,

@@ -1,4 +1,4 @@
-"""Smooths and time series in both forms, beside nutpie."""
+"""Smooths and time series in the form that NUTS does best with, beside nutpie."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from tables import Tables, cell, figure, flagged, per_gradient, ratio, table, ti
 
 SEEDS = {OURS: 1, DEFAULT: 1}
 LIMIT = 25
+NAMES = ("Nile", "Discoveries", "Motorcycle")
 
 
 def _row(ours: list[Score], theirs: list[Score]) -> list[str]:
@@ -18,9 +19,7 @@ def _row(ours: list[Score], theirs: list[Score]) -> list[str]:
 
 
 def tables(folder: Path) -> Tables:
-    builders = {
-        f"{name}, {form}": build for name, forms in SMOOTHS.items() for form, build in forms.items()
-    }
+    builders = {name: SMOOTHS[name]["non-centred"] for name in NAMES}
     rows = [
         [name, *_row(*measure.warm_scores(name, build, SEEDS, LIMIT).values())]
         for name, build in builders.items()

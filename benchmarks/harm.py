@@ -1,0 +1,58 @@
+"""The default beside `reparameterize=False`, on models of each kind that has effects."""
+
+import contextlib
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import measure
+import synthetic
+from bambi_models import BAMBI_MODELS
+from measure import OURS, PLAIN, Build, Score
+from misleading import MISLEADING
+from multilevel_models import MULTILEVEL
+from smooth_models import SMOOTHS
+from tables import Tables, cell, figure, per_gradient, per_second, table, times
+
+SEEDS = (1, 2, 3)
+LEAST_RATIO = 0.5
+# A run gets at least the first of these seconds, and no further seed after the second.
+_LIMIT, _LONG = 20, 15
+
+
+def _models(folder: Path) -> dict[str, Build]:
+    """Those that it could harm, and then one of each kind in a form that suits PyMC already."""
+    return dict(MISLEADING) | {
+        "sleepstudy": BAMBI_MODELS["sleepstudy"].build,
+        "radon_mn": partial(MULTILEVEL["radon_mn"]["non-centred"].model, folder),
+        "Motorcycle": SMOOTHS["Motorcycle"]["centred"],
+        "Item response": partial(synthetic.item_response, False),
+        "Horseshoe": synthetic.horseshoe,
+    }
+
+
+def _scores(build: Build, sampler: str, limit: float | None) -> list[Score]:
+    scores: list[Score] = []
+    with contextlib.suppress(TimeoutError):
+        for seed in SEEDS:
+            scores.append(measure.in_new_process(measure.run, build, sampler, seed, limit=limit))
+            if scores[-1].seconds > _LONG:
+                break
+    return scores
+
+
+def tables(folder: Path) -> Tables:
+    rows, harmed = [], []
+    for name, build in _models(folder).items():
+        ours = _scores(build, OURS, None)
+        speed = median(0.0 if score.failed else per_second(score) for score in ours)
+        plain = _scores(build, PLAIN, measure.limit_for(ours, _LIMIT))
+        passed = [per_second(score) for score in plain if not score.failed]
+        gain = speed / median(passed) if passed else None
+        harmed += [name] * (not speed or (gain is not None and gain < LEAST_RATIO))
+        efficiency = figure(median(map(per_gradient, ours)), 2)
+        rows.append([name, cell(ours), cell(plain), times(gain), efficiency])
+        measure.note(", ".join(rows[-1]))
+    yield "harm", table(["ESS per second", OURS, PLAIN, "Ratio", "DMH's ESS per gradient"], rows)
+    if harmed:
+        raise measure.CheckFailed(f"The change of variables harms {', '.join(harmed)}.")
