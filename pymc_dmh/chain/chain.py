@@ -1,5 +1,6 @@
 """One chain: turns a position into the next draws and their statistics."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -145,10 +146,12 @@ class Chain:
         # A black box's calls vary from move to move, and are counted for each draw.
         most = 1 if self.black_box else max(1, min(most, _MAX_BATCH // width))
         if self.frozen:
-            points = walker.draw(kernel, adapter.metric, most, moves)
+            made_in, points = self.density, walker.draw(kernel, adapter.metric, most, moves)
         else:
+            # Tuning may take up new warps after it has made the draws.
+            made_in = copy.copy(self.density)
             points = adapter.tuning_draws(walker, most)
-        log, (x, logps) = walker.take_log(), self.density.as_given(points)
+        log, (x, logps) = walker.take_log(), made_in.as_given(points)
         stats = self.tally.add(log, logps, kernel)
         if before:
             stats["n_steps"][0] += before

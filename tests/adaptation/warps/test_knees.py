@@ -68,6 +68,17 @@ def test_knees_go_only_where_there_is_a_ridge_that_the_logarithm_bends():
 
 
 @pytest.mark.any_pymc
+def test_the_draws_before_a_change_of_knees_are_reported_where_they_were_made():
+    """The chain goes on from its last reported draw, so a wrong one throws it off its ridge."""
+    model = synthetic_control()
+    step = DirectionalMetropolis(model=model, rng=1)
+    points, stats = advance(step, model.initial_point(), 170)
+    assert step._sampler._chain.density.warps.knees.places.size
+    logp = model.compile_logp(mode="FAST_COMPILE")
+    np.testing.assert_allclose([one["lp"] for one in stats], list(map(logp, points)), atol=1e-8)
+
+
+@pytest.mark.any_pymc
 def test_a_simplex_follows_quadrature():
     edges = np.linspace(0, 1, 1501), np.linspace(0, 0.6, 1201)
     first, second = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
