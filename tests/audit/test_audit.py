@@ -180,7 +180,8 @@ def test_a_faulty_warp_is_reported(name, monkeypatch):
     plant(monkeypatch)
     step.stop_tuning()
     with pytest.warns(UserWarning, match=f"own {named} was off.*reparameterize=False"):
-        step.step(point)
+        # Two draws are audited. One alone may lie where a warp changes next to nothing.
+        advance(step, point, 200)
 
 
 TAPE_FAULTS = {

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile.mode import Mode
+from pytensor.compile.mode import Mode, get_default_mode
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 from pytensor.scalar.loop import ScalarLoop
@@ -28,6 +28,9 @@ from pymc_dmh.model.variables.layout import Layout
 MODE = os.environ.get("DMH_MODE") or Mode("py", "fast_run").excluding(
     "fusion", "inplace", "cxx_only", "BlasOpt"
 )
+# PyTensor keeps its default mode. If that were first made below, with no C++ compiler, all later
+# tests would run their graphs in Python.
+get_default_mode()
 
 
 class PoisonedArea(WorkArea):

@@ -41,9 +41,11 @@ def test_eight_schools(centred, caplog):
     assert idata.sample_stats["lp"].values[0, -1] == pytest.approx(logp)
 
 
+DOSES, RESPONSES = np.array([0, 0.2, 0.4, 0.6, 6, 8]), np.array([2, 1.7, 1.9, 1.5, np.nan, np.nan])
+
+
 def imputed_beyond_the_others(mean):
-    x, y = np.array([0, 0.2, 0.4, 0.6, 6, 8]), np.array([2, 1.7, 1.9, 1.5, np.nan, np.nan])
-    pm.LogNormal("y", mean(x), pm.HalfNormal("s", 0.3), observed=y)
+    pm.LogNormal("y", mean(DOSES), pm.HalfNormal("s", 0.3), observed=RESPONSES)
 
 
 def correlated(mean):
@@ -54,6 +56,17 @@ def drifting(mean):
     pm.GaussianRandomWalk("y", mean(8.0), pm.LogNormal("s"), init_dist=pm.Normal.dist(), shape=4)
 
 
+def exact_slopes(rows):
+    """By rejection from the prior, given the first `rows` responses. What has no data sums to 1."""
+    rng = np.random.default_rng(0)
+    a, b, s = rng.normal([2, 0, 0], [0.5, 0.5, 0.3], (2_000_000, 3)).T
+    a, b, s = (one[(a > 0) & (a + 8 * b > 0), None] for one in (a, b, np.abs(s)))
+    errors = np.log(RESPONSES[:rows] / (a + b * DOSES[:rows])) / s
+    logp = np.sum(-(errors**2) / 2 - np.log(s), axis=1)
+    kept = b[rng.exponential(size=logp.size) > logp.max() - logp, 0]
+    return kept[: min(kept.size // 4 * 4, 20_000)].reshape(4, -1)
+
+
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
 @pytest.mark.parametrize("define", [imputed_beyond_the_others, correlated, drifting])
 def test_a_mean_that_is_nan_is_outside_the_support(define):
@@ -62,10 +75,11 @@ def test_a_mean_that_is_nan_is_outside_the_support(define):
         define(lambda x: pm.math.log(a + b * x))
         step = DirectionalMetropolis()
         draws = quick(step).posterior
-        plain = quick(DirectionalMetropolis(reparameterize=False), draws=3000).posterior
     assert blocks_of(step)
     assert (draws["a"] + 8 * draws["b"]).min() > 0
-    assert_same_posterior(draws["b"].values, plain["b"].values)
+    assert_same_posterior(
+        draws["b"].values, exact_slopes(4 * (define is imputed_beyond_the_others))
+    )
 
 
 @pytest.mark.any_pymc
