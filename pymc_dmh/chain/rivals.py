@@ -5,15 +5,16 @@ work of a move as estimated from sizes. A clock would stop seeds from reproducin
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dmh.adaptation.learner import Tuning
-from pymc_dmh.adaptation.mixing import slowest_of
+from pymc_dmh.adaptation.mixing import moves_to_forget, slowest_of, worth_watching
 from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.chain.chain import Chain
+from pymc_dmh.chain.funnels import slowdowns
 from pymc_dmh.kernel.effects.records import BlockLabel
 
 # The ends of the windows at which a chain is looked at.
@@ -29,6 +30,8 @@ _MARGIN = 2.0
 _DRAW_WORK, _USUAL_DRAWS = 50_000, 1300
 # After the first rival, trials stop at this share of that run's work, or at this many more.
 _SHARE_OF_WORK, _MOST_LEFT_OUT = 0.25, 3
+# A beaten chain is measured again at this many points, so many to the mixing time that saves it.
+_SECOND_POINTS, _POINTS_PER_TIME = 120, 3
 
 # Starts a chain in these blocks at this position, or returns None if that cannot be done.
 Starter = Callable[[frozenset[BlockLabel], np.ndarray], Chain | None]
@@ -59,14 +62,17 @@ def is_due(chain: Chain) -> bool:
 
 
 def try_rivals(chain: Chain, start: Starter) -> Outcome:
-    """Try PyMC's own coordinates and then, unless those mix well, each block left out in turn."""
+    """Tune chains that have fewer blocks, one after another, until one of them mixes well."""
     tuning, winner, evaluations, messages = _tuning_of(chain), None, 0, list[str]()
     own, least, spent = _cost(tuning), math.inf, 0.0
-    for blocks in _candidates(chain):
+    funnels = slowdowns(chain, tuning.earlier.x)
+    for blocks in _candidates(chain, funnels):
         # The change of variables may have led the chain astray, so a rival begins where it did.
         if (rival := start(blocks, chain.origin if chain.origin.size else chain.x)) is not None:
-            cost, calls = _tune(rival, min(own, least), messages)
-            evaluations += calls
+            # A short trial may never come to the neck of a funnel that the chain has seen.
+            handicap = max(funnels[label] for label in funnels.keys() - blocks)
+            cost, calls = _tune(rival, min(own, least) / handicap, messages)
+            cost, evaluations = cost * handicap, evaluations + calls
             spent += calls * _tuning_of(rival).problem.move_work
             if cost < min(own, least) / _MARGIN:
                 winner, rival.rival_cost = rival, math.inf
@@ -75,7 +81,10 @@ def try_rivals(chain: Chain, start: Starter) -> Outcome:
         if is_settled or spent > _SHARE_OF_WORK * _USUAL_DRAWS * own:
             break
     chain.rival_cost = least
-    return Outcome(winner, evaluations, messages)
+    # One slow window may be chance, and a rival that takes over is never tried again.
+    if winner is not None and _costs_under(chain, _MARGIN * least):
+        winner = None
+    return Outcome(winner, evaluations + chain.take_evaluations(), messages)
 
 
 def _tuning_of(chain: Chain) -> Tuning:
@@ -98,8 +107,8 @@ def _least(tuning: Tuning) -> float:
     return _DRAW_WORK + 2 * _least_moves(tuning) * tuning.problem.plain_move_work
 
 
-def _candidates(chain: Chain) -> Iterator[frozenset[BlockLabel]]:
-    yield frozenset()
+def _candidates(chain: Chain, funnels: dict[BlockLabel, float]) -> list[frozenset[BlockLabel]]:
+    """Only the blocks that have funnels, then none, then sets without one of the slowest."""
     blocks = chain.effects.effects.blocks if chain.effects else {}
     slowest = slowest_of(_tuning_of(chain).earlier.x).tolist()
 
@@ -107,23 +116,38 @@ def _candidates(chain: Chain) -> Iterator[frozenset[BlockLabel]]:
         own = range(blocks[label].start, blocks[label].stop)
         return next((k for k, place in enumerate(slowest) if place in own), len(slowest))
 
-    for label in sorted(blocks, key=rank)[: _MOST_LEFT_OUT * (len(blocks) > 1)]:
-        yield frozenset(blocks) - {label}
+    every = frozenset(blocks)
+    deep = frozenset(label for label in every if funnels[label] > _MARGIN)
+    suspects = sorted(blocks, key=rank)[:_MOST_LEFT_OUT]
+    sets = [deep, frozenset(), *((deep if one in deep else every) - {one} for one in suspects)]
+    return [kept for kept in dict.fromkeys(sets) if kept != every]
 
 
 def _tune(rival: Chain, to_beat: float, messages: list[str]) -> tuple[float, int]:
     """The rival's cost once it can be told, and the evaluations which that took."""
     tuning, calls, costs = _tuning_of(rival), 0, []
     for end, slack in _TRIAL_DRAWS.items():
-        is_stuck = False
         while rival.draws < end:
             draws = rival.draw(tune=True, most=end - rival.draws)
             calls += int(draws.stats["n_steps"].sum())
-            is_stuck |= bool(draws.stats["diverging"].any())
             messages += draws.messages
         costs.append(_cost(tuning))
         is_good = end >= _DUE_DRAWS[0] and costs[-1] <= _SUSPECT * _least(tuning)
         if is_good or costs[-1] > slack * to_beat:
             break
-    # A window overstates the cost under a young metric. A chain that sticks has a funnel.
-    return max(min(costs[1:] or costs), to_beat * is_stuck), calls
+    # A window overstates the cost under a young metric.
+    return min(costs[1:] or costs), calls
+
+
+def _costs_under(chain: Chain, bound: float) -> bool:
+    """Whether a further run, just long enough to tell, shows a cost below `bound`."""
+    tuning, walker, adapter = _tuning_of(chain), chain.walker, chain.adapter
+    allowed = (bound - _DRAW_WORK) / (2 * tuning.problem.move_work)
+    stride, watched = math.ceil(allowed / _POINTS_PER_TIME), worth_watching(tuning)
+    point, kernel, rows = walker.point, adapter.kernel, []
+    for _ in range(_SECOND_POINTS):
+        rows.append(walker.draw(kernel, adapter.metric, 1, stride).x[0, watched])
+        walker.forget_log()
+    # The chain goes on from the draw that it last reported.
+    walker.point = point
+    return moves_to_forget(np.array(rows), stride) < allowed
