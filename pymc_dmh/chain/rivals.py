@@ -23,8 +23,9 @@ _DUE_DRAWS = (80, 160, 320)
 _TRIAL_DRAWS = {40: 8.0, 80: 2.0, 160: 1.0}
 # A chain is suspect if it costs this many times the least that one could. It then gets a rival.
 _SUSPECT = 3.0
-# A rival must be this many times cheaper, since a short run can miss a funnel. The same goes for
-# one with some blocks beside one with none, since it may have kept the fault in its tails.
+# A rival must be this many times cheaper than the best so far.
+_LEAD = 1.25
+# A slowdown of less than this many times may be chance.
 _MARGIN = 2.0
 # Nanoseconds that a draw costs besides its moves, and the draws of a usual run.
 _DRAW_WORK, _USUAL_DRAWS = 50_000, 1300
@@ -74,7 +75,7 @@ def try_rivals(chain: Chain, start: Starter) -> Outcome:
             cost, calls = _tune(rival, min(own, least) / handicap, messages)
             cost, evaluations = cost * handicap, evaluations + calls
             spent += calls * _tuning_of(rival).problem.move_work
-            if cost < min(own, least) / _MARGIN:
+            if cost < min(own, least) / _LEAD:
                 winner, rival.rival_cost = rival, math.inf
             least = min(least, cost)
         is_settled = least <= _MARGIN * _SUSPECT * _least(tuning)
@@ -82,7 +83,7 @@ def try_rivals(chain: Chain, start: Starter) -> Outcome:
             break
     chain.rival_cost = least
     # One slow window may be chance, and a rival that takes over is never tried again.
-    if winner is not None and _costs_under(chain, _MARGIN * least):
+    if winner is not None and _costs_under(chain, _LEAD * least):
         winner = None
     return Outcome(winner, evaluations + chain.take_evaluations(), messages)
 
