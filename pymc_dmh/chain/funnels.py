@@ -1,5 +1,7 @@
 """Measures the funnel that each block of effects would have if it were sampled as written."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pymc_dmh.chain.chain import Chain
@@ -10,7 +12,9 @@ _POINTS, _NUDGE = 24, 0.01
 _DEEPEST = 3.0
 
 
-def slowdowns(chain: Chain, positions: np.ndarray) -> dict[BlockLabel, float]:
+def slowdowns(
+    chain: Chain, blocks: Mapping[BlockLabel, slice], positions: np.ndarray
+) -> dict[BlockLabel, float]:
     """For each block, how many times slower its funnel would make a chain at those positions.
 
     A chain's pace goes as the square of the narrowest width. If the width is lognormal, the mean of
@@ -23,7 +27,7 @@ def slowdowns(chain: Chain, positions: np.ndarray) -> dict[BlockLabel, float]:
     positions, found = positions[:: max(1, len(positions) // _POINTS)], {}
     with np.errstate(all="ignore"):
         before = np.array([as_written(position) for position in positions])
-        for label, place in (chain.effects.effects.blocks if chain.effects else {}).items():
+        for label, place in blocks.items():
             nudged = positions.copy()
             nudged[:, place] += chain.walker.rng.normal(0, _NUDGE, place.stop - place.start)
             shifts = np.array([as_written(position) for position in nudged]) - before

@@ -5,7 +5,7 @@ work of a move as estimated from sizes. A clock would stop seeds from reproducin
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ _LEAD = 1.25
 _MARGIN = 2.0
 # Nanoseconds that a draw costs besides its moves, and the draws of a usual run.
 _DRAW_WORK, _USUAL_DRAWS = 50_000, 1300
+# A kept draw makes about this many times the moves of the mixing time.
+_MOVES_PER_TIME = 2
 # After the first rival, trials stop at this share of that run's work, or at this many more.
 _SHARE_OF_WORK, _MOST_LEFT_OUT = 0.25, 3
 # A beaten chain is measured again at this many points, so many to the mixing time that saves it.
@@ -66,8 +68,10 @@ def try_rivals(chain: Chain, start: Starter) -> Outcome:
     """Tune chains that have fewer blocks, one after another, until one of them mixes well."""
     tuning, winner, evaluations, messages = _tuning_of(chain), None, 0, list[str]()
     own, least, spent = _cost(tuning), math.inf, 0.0
-    funnels = slowdowns(chain, tuning.earlier.x)
-    for blocks in _candidates(chain, funnels):
+    assert chain.effects is not None
+    places = chain.effects.effects.blocks
+    funnels = slowdowns(chain, places, tuning.earlier.x)
+    for blocks in _candidates(places, tuning.earlier.x, funnels):
         # The change of variables may have led the chain astray, so a rival begins where it did.
         if (rival := start(blocks, chain.origin if chain.origin.size else chain.x)) is not None:
             # A short trial may never come to the neck of a funnel that the chain has seen.
@@ -94,8 +98,16 @@ def _tuning_of(chain: Chain) -> Tuning:
 
 
 def _cost(tuning: Tuning) -> float:
-    # A kept draw makes about twice the moves of the mixing time.
-    return _DRAW_WORK + 2 * tuning.mixing_time * tuning.problem.move_work
+    return _cost_at(tuning.mixing_time, tuning.problem.move_work)
+
+
+def _cost_at(mixing_time: float, move_work: float) -> float:
+    return _DRAW_WORK + _MOVES_PER_TIME * mixing_time * move_work
+
+
+def _mixing_time_at(cost: float, move_work: float) -> float:
+    """The inverse of `_cost_at`."""
+    return (cost - _DRAW_WORK) / (_MOVES_PER_TIME * move_work)
 
 
 def _least_moves(tuning: Tuning) -> float:
@@ -105,13 +117,14 @@ def _least_moves(tuning: Tuning) -> float:
 
 def _least(tuning: Tuning) -> float:
     """The cost in PyMC's own coordinates if the posterior were normal in them."""
-    return _DRAW_WORK + 2 * _least_moves(tuning) * tuning.problem.plain_move_work
+    return _cost_at(_least_moves(tuning), tuning.problem.plain_move_work)
 
 
-def _candidates(chain: Chain, funnels: dict[BlockLabel, float]) -> list[frozenset[BlockLabel]]:
+def _candidates(
+    blocks: Mapping[BlockLabel, slice], positions: np.ndarray, funnels: dict[BlockLabel, float]
+) -> list[frozenset[BlockLabel]]:
     """Only the blocks that have funnels, then none, then sets without one of the slowest."""
-    blocks = chain.effects.effects.blocks if chain.effects else {}
-    slowest = slowest_of(_tuning_of(chain).earlier.x).tolist()
+    slowest = slowest_of(positions).tolist()
 
     def rank(label: BlockLabel) -> int:
         own = range(blocks[label].start, blocks[label].stop)
@@ -143,7 +156,7 @@ def _tune(rival: Chain, to_beat: float, messages: list[str]) -> tuple[float, int
 def _costs_under(chain: Chain, bound: float) -> bool:
     """Whether a further run, just long enough to tell, shows a cost below `bound`."""
     tuning, walker, adapter = _tuning_of(chain), chain.walker, chain.adapter
-    allowed = (bound - _DRAW_WORK) / (2 * tuning.problem.move_work)
+    allowed = _mixing_time_at(bound, tuning.problem.move_work)
     stride, watched = math.ceil(allowed / _POINTS_PER_TIME), worth_watching(tuning)
     point, kernel, rows = walker.point, adapter.kernel, []
     for _ in range(_SECOND_POINTS):
