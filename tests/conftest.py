@@ -4,6 +4,7 @@ import logging
 import matplotlib
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from hypothesis import settings
 
@@ -21,6 +22,17 @@ def _as_inside_a_step(request):
     is_below = request.module.__name__.split(".")[1] in ("kernel", "adaptation", "chain")
     with single_blas_thread if is_below else contextlib.nullcontext():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _pytensors_flags_are_kept():
+    """PyTensor sets these while it compiles. One that is left set would slow all later work."""
+    before = {name: getattr(pytensor.config, name) for name in ("mode", "cxx")}
+    yield
+    after = {name: getattr(pytensor.config, name) for name in before}
+    for name, value in before.items():
+        setattr(pytensor.config, name, value)
+    assert after == before
 
 
 @pytest.fixture(scope="session")

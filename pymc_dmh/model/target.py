@@ -152,9 +152,11 @@ class Target:
             self._stale, self.version = False, self.version + 1
 
     def _follow_data(self) -> None:
-        check_indices(self.request.terms, values := self._values())
-        for likelihood in self.likelihoods:
-            likelihood.prepare(values)
+        # Evaluating a graph can rewrite parts of it, and a Dask worker's threads all come here.
+        with compile_lock:
+            check_indices(self.request.terms, values := self._values())
+            for likelihood in self.likelihoods:
+                likelihood.prepare(values)
         if self._design is not None:
             self._design.forget()
 

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import tracemalloc
 import types
 
@@ -15,6 +16,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from pymc.exceptions import SamplingError
 
 import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
@@ -108,6 +110,23 @@ def test_pymcs_convergence_warnings_are_given(small_model, caplog, options, said
     step = DirectionalMetropolis(model=small_model, adapt="none", **options)
     pymc_dmh.sample(step=step, **RUN | {"chains": 4})
     assert all(words in caplog.text for words in said)
+
+
+def test_chains_that_cannot_start_leave_pytensors_mode_as_it_was(monkeypatch):
+    point_logps, mode = pm.Model.point_logps, pytensor.config.mode
+
+    def slowly(*args, **kwargs):
+        # As PyTensor does while it compiles, but for so long that two threads are sure to meet.
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            time.sleep(0.5)
+        return point_logps(*args, **kwargs)
+
+    monkeypatch.setattr(pm.Model, "point_logps", slowly)
+    with pm.Model():
+        pm.Poisson("y", pm.Exponential("rate"), observed=[2, -1])
+        with pytest.raises(SamplingError, match="the logp of y is -inf"):
+            pymc_dmh.sample(**RUN | {"chains": 2, "cores": 2})
+    assert pytensor.config.mode == mode
 
 
 def test_kept_draws_run_no_python(small_model):

@@ -127,7 +127,7 @@ def explain_bad_point(
     if failure is not None:
         faults.append(f"the model raised {failure!r}")
     if not faults:
-        with np.errstate(all="ignore"):
+        with compile_lock, np.errstate(all="ignore"):
             terms = model.point_logps(values, mode="FAST_COMPILE")
         faults = [
             f"the logp of {k} is {logp}" for k, logp in terms.items() if not np.isfinite(logp)
