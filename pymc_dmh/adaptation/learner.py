@@ -27,6 +27,8 @@ class Tuning:
     earlier: Point
     # Moves between nearly independent draws.
     mixing_time: float = 1.0
+    # The moves of the window that showed it. Only a rival's trial reads this, so it is not stored.
+    measured_moves: int = 0
 
     @property
     def points(self) -> Point:

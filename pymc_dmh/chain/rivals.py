@@ -25,6 +25,8 @@ _TRIAL_DRAWS = {40: 8.0, 80: 2.0, 160: 1.0}
 _SUSPECT = 3.0
 # A rival must be this many times cheaper than the best so far.
 _LEAD = 1.25
+# A window shows a mixing time only if it lasts this many. A shorter one gives a lower bound.
+_LEAST_SPAN = 10
 # A slowdown of less than this many times may be chance.
 _MARGIN = 2.0
 # Nanoseconds that a draw costs besides its moves, and the draws of a usual run.
@@ -41,7 +43,7 @@ Starter = Callable[[frozenset[BlockLabel], np.ndarray], Chain | None]
 
 
 class Outcome(NamedTuple):
-    """The rival that won, if any did, with the evaluations and the messages of all trials."""
+    """The rival that won, if any did, with its messages and the evaluations of all trials."""
 
     winner: Chain | None
     evaluations: int
@@ -76,11 +78,11 @@ def try_rivals(chain: Chain, start: Starter) -> Outcome:
         if (rival := start(blocks, chain.origin if chain.origin.size else chain.x)) is not None:
             # A short trial may never come to the neck of a funnel that the chain has seen.
             handicap = max(funnels[label] for label in funnels.keys() - blocks)
-            cost, calls = _tune(rival, min(own, least) / handicap, messages)
+            cost, calls, said = _tune(rival, min(own, least) / handicap)
             cost, evaluations = cost * handicap, evaluations + calls
             spent += calls * _tuning_of(rival).problem.move_work
             if cost < min(own, least) / _LEAD:
-                winner, rival.rival_cost = rival, math.inf
+                winner, messages, rival.rival_cost = rival, said, math.inf
             least = min(least, cost)
         is_settled = least <= _MARGIN * _SUSPECT * _least(tuning)
         if is_settled or spent > _SHARE_OF_WORK * _USUAL_DRAWS * own:
@@ -88,7 +90,7 @@ def try_rivals(chain: Chain, start: Starter) -> Outcome:
     chain.rival_cost = least
     # One slow window may be chance, and a rival that takes over is never tried again.
     if winner is not None and _costs_under(chain, _LEAD * least):
-        winner = None
+        winner, messages = None, []
     return Outcome(winner, evaluations + chain.take_evaluations(), messages)
 
 
@@ -137,20 +139,22 @@ def _candidates(
     return [kept for kept in dict.fromkeys(sets) if kept != every]
 
 
-def _tune(rival: Chain, to_beat: float, messages: list[str]) -> tuple[float, int]:
-    """The rival's cost once it can be told, and the evaluations which that took."""
-    tuning, calls, costs = _tuning_of(rival), 0, []
+def _tune(rival: Chain, to_beat: float) -> tuple[float, int, list[str]]:
+    """The rival's cost once it can be told, the evaluations which that took, and its messages."""
+    tuning, calls, costs, messages = _tuning_of(rival), 0, [], list[str]()
     for end, slack in _TRIAL_DRAWS.items():
         while rival.draws < end:
             draws = rival.draw(tune=True, most=end - rival.draws)
             calls += int(draws.stats["n_steps"].sum())
             messages += draws.messages
-        costs.append(_cost(tuning))
+        # A rival that hardly moves would otherwise win on its cheap moves alone.
+        is_shown = tuning.measured_moves >= _LEAST_SPAN * tuning.mixing_time
+        costs.append(_cost(tuning) if is_shown else max(_cost(tuning), to_beat))
         is_good = end >= _DUE_DRAWS[0] and costs[-1] <= _SUSPECT * _least(tuning)
         if is_good or costs[-1] > slack * to_beat:
             break
     # A window overstates the cost under a young metric.
-    return min(costs[1:] or costs), calls
+    return min(costs[1:] or costs), calls, messages
 
 
 def _costs_under(chain: Chain, bound: float) -> bool:

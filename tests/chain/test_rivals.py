@@ -113,3 +113,25 @@ def test_one_slow_window_does_not_cost_a_chain_its_change_of_variables(monkeypat
         step.set_rng(seed)
         advance(step, model.initial_point(), 100)
         assert blocks_of(step)
+
+
+@pytest.mark.any_pymc
+def test_a_rival_that_hardly_moves_neither_wins_nor_speaks(caplog):
+    """A horseshoe on collinear channels. As written, its moves are far cheaper and go nowhere."""
+    rng, channels = np.random.default_rng(0), np.linspace(0, 1, 100)
+    peaks = np.exp(-(((channels - rng.random((12, 1))) / 0.15) ** 2))
+    amounts = rng.normal(size=(200, 12))
+    spectra = rng.normal(size=(200, 1)) + 0.05 * amounts @ peaks
+    with pm.Model() as model:
+        scales = pm.HalfStudentT("tau", 2, 0.1) * pm.HalfCauchy("local", 1, shape=channels.size)
+        slab = pm.InverseGamma("slab", 2, 8)
+        shrunk = scales * pm.math.sqrt(slab / (slab + scales**2))
+        mean = spectra @ (shrunk * pm.Normal("z", shape=channels.size))
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=rng.normal(amounts[:, 0], 0.02))
+    step = DirectionalMetropolis(model=model)
+    for seed in range(6):
+        step.set_rng(seed)
+        advance(step, model.initial_point(), 81)
+        assert step._sampler._chain.rival_cost > 0, "no rival was tried"
+        assert blocks_of(step)
+    assert "mixing slowly" not in caplog.text
