@@ -1,5 +1,6 @@
 """The first call on models of many kinds, and then a second, with our step and with nutpie."""
 
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
@@ -46,21 +47,42 @@ def _seconds(scores: list[Score]) -> str:
     return figure(scores[0].seconds, 2) if scores else "timed out"
 
 
+def _gains(found: list[Runs], sampler: str, is_warm: bool) -> list[float | None]:
+    return [ratio(runs[sampler, is_warm], runs[DEFAULT, is_warm]) for runs in found]
+
+
+def _typical(found: list[Runs], sampler: str) -> str:
+    firsts = (runs[sampler, False] for runs in found)
+    return f"{figure(median(scores[0].seconds if scores else LIMIT for scores in firsts), 2)} s"
+
+
+def _compared(found: list[Runs]) -> int:
+    return sum(gain is not None for gain in _gains(found, OURS, False))
+
+
 def _headline(found: list[Runs]) -> str:
+    calls = {OURS: "`pm.sample(step=...)`, or Bambi's `fit`", WHOLE_RUN: WHOLE_RUN}
     rows = []
-    for sampler, call in {
-        OURS: "`pm.sample(step=...)`, or Bambi's `fit`",
-        WHOLE_RUN: WHOLE_RUN,
-    }.items():
-        new, warm = ([ratio(r[sampler, w], r[DEFAULT, w]) for r in found] for w in (False, True))
-        seconds = median(runs[sampler, False][0].seconds for runs in found)
-        gains = (", ".join(median_and_least(ratios)) for ratios in (new, warm))
-        rows.append([call, f"{seconds:.1f} s", *gains])
-    theirs = median(r[DEFAULT, False][0].seconds if r[DEFAULT, False] else LIMIT for r in found)
-    rows.append([DEFAULT, f"{theirs:.0f} s", "", ""])
-    count = sum(value is not None for value in new)
-    ratios = [f"Over nutpie on {count} new models: median, least", "With warm caches"]
+    for sampler, call in calls.items():
+        gains = (", ".join(median_and_least(_gains(found, sampler, w))) for w in (False, True))
+        rows.append([call, _typical(found, sampler), *gains])
+    rows.append([DEFAULT, _typical(found, DEFAULT), "", ""])
+    ratios = [f"Over nutpie on {_compared(found)} new models: median, least", "With warm caches"]
     return table(["", "A typical first call", *ratios], rows)
+
+
+def _lead(found: list[Runs]) -> str:
+    """The headline as the README's sentences."""
+    new, warm = (median_and_least(_gains(found, OURS, w)) for w in (False, True))
+    return textwrap.fill(
+        f"On a model that is new to the machine, it gives **a median of {new[0]} the effective "
+        f"samples per second of nutpie's NUTS, and at least {new[1]}**, over the whole call. With "
+        f"warm caches that is {warm[0]} and {warm[1]}. A typical first call takes "
+        f"{_typical(found, OURS)} to nutpie's {_typical(found, DEFAULT)}, or "
+        f"{_typical(found, WHOLE_RUN)} through {WHOLE_RUN}. The ratios are from the "
+        f"{_compared(found)} of {len(found)} real models on which nutpie converged in time.",
+        100,
+    )
 
 
 def tables(folder: Path) -> Tables:
@@ -80,3 +102,4 @@ def tables(folder: Path) -> Tables:
     yield "breadth", table(["ESS per second", *shown, *gains, "Flagged: DMH, nutpie"], rows)
     yield "first-calls", table(["Seconds", *(s + " again" * w for s, w in calls)], seconds)
     yield "headline", _headline(list(found.values()))
+    yield "lead", _lead(list(found.values()))

@@ -45,7 +45,7 @@ def on_a_used_machine(function: Callable[..., Any], samplers: Iterable[str], *ar
         return with_caches_in(f"{folder}/cache", False, _after_a_fit, function, [*samplers], *args)
 
 
-def _compile_our_kernels() -> None:
+def compile_our_kernels() -> None:
     pymc_dmh.sample(model=synthetic.logistic_groups(5), target_ess=10, quiet=True)
     for family in known_families().values():
         address_of(family.rows, (VECTOR,) * 5)
@@ -53,7 +53,7 @@ def _compile_our_kernels() -> None:
 
 
 def _after_a_fit(function: Callable[..., Any], samplers: list[str], *args: Any) -> Any:
-    measure.in_new_process(_compile_our_kernels)
+    measure.in_new_process(compile_our_kernels)
     measure.warm_caches(partial(synthetic.logistic_groups, 5), samplers)
     cache = Path(pytensor.config.base_compiledir)
     kept = shutil.copytree(cache, cache.with_name("kept"))

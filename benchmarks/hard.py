@@ -3,29 +3,27 @@
 from functools import partial
 from pathlib import Path
 
-import gallery_models
 import measure
 import synthetic
-from measure import CAREFUL, DEFAULT, OURS
+from horseshoe_models import HORSESHOES
+from measure import CAREFUL, DEFAULT, OURS, Build
 from multilevel_models import BYM2
-from tables import Tables, cell, flagged, ratio, table, times
+from tables import Tables, cell, figure, flagged, ratio, table, times
 
 LIMIT = 45
+COLUMNS = [OURS, DEFAULT, "Ratio", "Seconds of each", "Flagged", "z"]
+
+
+def _row(name: str, build: Build, peer: str) -> list[str]:
+    both = ours, theirs = measure.warm_scores(name, build, {OURS: 1, peer: 1}, LIMIT).values()
+    seconds = ", ".join(figure(scores[0].seconds, 2) if scores else "–" for scores in both)
+    gain = ratio(ours, theirs)
+    gap = "–" if gain is None else f"{measure.largest_z(ours[0], theirs[0]):.1f}"
+    return [name, *map(cell, both), times(gain), seconds, ", ".join(map(flagged, both)), gap]
 
 
 def tables(folder: Path) -> Tables:
-    runs = {
-        "Horseshoe, on Hitters": (gallery_models.hitters, CAREFUL),
-        "Horseshoe, on Pima": (gallery_models.pima, CAREFUL),
-        "Banana": (synthetic.banana, CAREFUL),
-        "BYM2": (partial(BYM2.model, folder), DEFAULT),
-    }
-    rows = []
-    for name, (build, peer) in runs.items():
-        ours, theirs = measure.warm_scores(name, build, {OURS: 1, peer: 1}, LIMIT).values()
-        flags = f"{flagged(ours)}, {flagged(theirs)}"
-        rows.append([name, peer, cell(ours), cell(theirs), times(ratio(ours, theirs)), flags])
-    yield (
-        "hard",
-        table(["ESS per second", "Peer", OURS, "The peer", "Ratio", "Flagged: DMH, peer"], rows),
-    )
+    header = ["ESS per second", *COLUMNS]
+    yield "horseshoes", table(header, [_row(*model, CAREFUL) for model in HORSESHOES.items()])
+    others = ("Banana", synthetic.banana, CAREFUL), ("BYM2", partial(BYM2.model, folder), DEFAULT)
+    yield "hard", table(header, [_row(*case) for case in others])

@@ -1,6 +1,5 @@
 """The default beside `reparameterize=False`, on models of each kind that has effects."""
 
-import contextlib
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -8,16 +7,14 @@ from statistics import median
 import measure
 import synthetic
 from bambi_models import BAMBI_MODELS
-from measure import OURS, PLAIN, Build, Score
+from measure import OURS, PLAIN, Build
 from misleading import MISLEADING
 from multilevel_models import MULTILEVEL
 from smooth_models import SMOOTHS
 from tables import Tables, cell, figure, per_gradient, per_second, table, times
 
-SEEDS = (1, 2, 3)
+SEEDS, LIMIT = 3, 20
 LEAST_RATIO = 0.5
-# A run gets at least the first of these seconds, and no further seed after the second.
-_LIMIT, _LONG = 20, 15
 
 
 def _models(folder: Path) -> dict[str, Build]:
@@ -31,22 +28,13 @@ def _models(folder: Path) -> dict[str, Build]:
     }
 
 
-def _scores(build: Build, sampler: str, limit: float | None) -> list[Score]:
-    scores: list[Score] = []
-    with contextlib.suppress(TimeoutError):
-        for seed in SEEDS:
-            scores.append(measure.in_new_process(measure.run, build, sampler, seed, limit=limit))
-            if scores[-1].seconds > _LONG:
-                break
-    return scores
-
-
 def tables(folder: Path) -> Tables:
     rows, harmed = [], []
     for name, build in _models(folder).items():
-        ours = _scores(build, OURS, None)
+        ours = measure.seeded_scores(partial(measure.run, build, OURS), SEEDS, None)
         speed = median(0.0 if score.failed else per_second(score) for score in ours)
-        plain = _scores(build, PLAIN, measure.limit_for(ours, _LIMIT))
+        limit = measure.limit_for(ours, LIMIT)
+        plain = measure.seeded_scores(partial(measure.run, build, PLAIN), SEEDS, limit)
         passed = [per_second(score) for score in plain if not score.failed]
         gain = speed / median(passed) if passed else None
         harmed += [name] * (not speed or (gain is not None and gain < LEAST_RATIO))

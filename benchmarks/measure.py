@@ -25,7 +25,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling.convergence import ess_and_rhat
 
 MAX_RHAT = 1.01
-_SLOW_SECONDS = 12
+SLOW_SECONDS = 12
 OURS, WHOLE_RUN, PLAIN = "DMH", "`pymc_dmh.sample`", "`reparameterize=False`"
 DEFAULT, LOW_RANK = "nutpie", "nutpie low-rank"
 CAREFUL = "nutpie at `target_accept=0.99`"
@@ -151,6 +151,12 @@ def _log_moments(draws: np.ndarray) -> np.ndarray:
     )
 
 
+def largest_z(one: Score, other: Score) -> float:
+    """The largest gap between two runs in their scalars' moments, in units of Monte Carlo error."""
+    pairs = ((own, other.moments[name]) for name, own in one.moments.items())
+    return max(float(np.max(np.abs(a[0] - b[0]) / np.hypot(a[1], b[1]))) for a, b in pairs)
+
+
 def run(build: Build, sampler: str, seed: int, **kwargs: Any) -> Score:
     return score(*timed_sample(build(), sampler, seed, **kwargs))
 
@@ -184,15 +190,23 @@ def warm_caches(build: Build, samplers: Iterable[str]) -> None:
         list(pool.map(partial(_compile, build), lanes))
 
 
-def scores_of(name: str, build: Build, sampler: str, seeds: int, limit: float) -> list[Score]:
-    """Each in a new process. A peer gets no further seed after a slow run, and stops at `limit`."""
+def seeded_scores(
+    run_seed: Callable[[int], Score], seeds: int, limit: float | None, slow: float = SLOW_SECONDS
+) -> list[Score]:
+    """Run each seed in a new process, until one is stopped at `limit` or takes over `slow`."""
     scores: list[Score] = []
     with contextlib.suppress(TimeoutError):
         for seed in range(1, seeds + 1):
-            most = limit if sampler in PEERS else None
-            scores.append(in_new_process(run, build, sampler, seed, limit=most))
-            if sampler in PEERS and scores[-1].seconds > _SLOW_SECONDS:
+            scores.append(in_new_process(run_seed, seed, limit=limit))
+            if scores[-1].seconds > slow:
                 break
+    return scores
+
+
+def scores_of(name: str, build: Build, sampler: str, seeds: int, limit: float) -> list[Score]:
+    """Score a sampler on each seed. Only a peer's runs are cut short."""
+    bounds = (limit, SLOW_SECONDS) if sampler in PEERS else (None, math.inf)
+    scores = seeded_scores(partial(run, build, sampler), seeds, *bounds)
     note_scores(name, sampler, scores)
     return scores
 

@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 
 import measure
-import numpy as np
 from measure import DEFAULT, OURS, Score
 from multilevel_models import MULTILEVEL
 from tables import Rate, Tables, cell, flagged, per_gradient, per_second, ratio, table, times
@@ -23,15 +22,8 @@ def disagreement(runs: Runs) -> float:
     One seed gives both forms nearly the same chains, so unlike seeds are compared.
     """
     first, second = runs
-    return max(
-        float(
-            np.max(
-                np.abs(own[0] - other.moments[name][0]) / np.hypot(own[1], other.moments[name][1])
-            )
-        )
-        for one, other in zip(first, second[1:] + second[:1], strict=True)
-        for name, own in one.moments.items()
-    )
+    pairs = zip(first, second[1:] + second[:1], strict=True)
+    return max(measure.largest_z(*pair) for pair in pairs)
 
 
 def least_ratio(ours: Runs, theirs: Runs, rate: Rate) -> float | None:

@@ -8,6 +8,7 @@ import pymc as pm
 from posteriors import Columns, Posterior
 
 FORMS = ("centred", "non-centred")
+ELECTION_FACTORS = ("age", "edu", "age_edu", "state", "region_full")
 
 
 def _effects(form: str, name: str, mean: Any, scale: Any, count: int) -> Any:
@@ -47,11 +48,15 @@ def _peregrines(form: str, data: Columns) -> None:
     pm.Poisson("y", pm.math.exp(trend + years), observed=data["C"])
 
 
-def _election(form: str, data: Columns) -> None:
+def election_design(data: Columns) -> np.ndarray:
     black, female = data["black"], data["female"]
     columns = [np.ones(len(black)), black, female, data["v_prev_full"], female * black]
-    logits = np.column_stack(columns) @ pm.Normal("beta", 0, 100, shape=5)
-    for factor in ("age", "edu", "age_edu", "state", "region_full"):
+    return np.column_stack(columns)
+
+
+def _election(form: str, data: Columns) -> None:
+    logits = election_design(data) @ pm.Normal("beta", 0, 100, shape=5)
+    for factor in ELECTION_FACTORS:
         scale = pm.Uniform(f"sigma_{factor}", 0, 100)
         logits += _effects(form, factor, 0, scale, data[f"n_{factor}"])[data[factor] - 1]
     pm.Bernoulli("y", logit_p=logits, observed=data["y"])

@@ -13,18 +13,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
 # Each is a module here whose `tables` takes the folder of posteriordb.
 SECTIONS = (
-    *(
-        "breadth",
-        "priors",
-        "glms",
-        "multilevel",
-        "smooths",
-        "hard",
-        "black_box",
-        "scale",
-        "likelihoods",
-    ),
-    *("harm", "curvature", "stan", "refit", "startup", "accuracy", "calibration", "audit"),
+    *("breadth", "startup", "stan", "glms", "multilevel", "priors", "smooths", "hard", "harm"),
+    *("curvature", "black_box", "likelihoods", "scale", "refit"),
+    *("accuracy", "calibration", "audit"),
 )
 
 
@@ -54,7 +45,7 @@ def main() -> None:
     args = parser.parse_args()
     measure.require_nutpie()
     measure.silence_pymc()
-    failures = []
+    failures, first = [], time.perf_counter()
     for section in args.only:
         began = time.perf_counter()
         try:
@@ -63,6 +54,7 @@ def main() -> None:
         except measure.CheckFailed as failure:
             failures.append(f"{section}: {failure}")
         measure.note(f"{section} took {(time.perf_counter() - began) / 60:.1f} minutes")
+    measure.note(f"All took {(time.perf_counter() - first) / 60:.0f} minutes")
     sys.exit("\n".join(failures) or None)
 
 

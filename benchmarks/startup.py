@@ -35,6 +35,12 @@ def from_empty_caches(sampler: str) -> list[float]:
 
 
 def tables(folder: Path) -> Tables:
-    columns = zip([*CALLS, "Both"], *map(from_empty_caches, (OURS, DEFAULT)), strict=True)
+    ours, theirs = map(from_empty_caches, (OURS, DEFAULT))
+    columns = zip([*CALLS, "Both"], ours, theirs, strict=True)
     rows = [[name, figure(a), figure(b), times(a / b)] for name, a, b in columns]
     yield "startup", table(["Seconds", OURS, DEFAULT, "Ratio"], rows)
+    sentence = (
+        "The very first call after installing also compiles our own code: the example below then\n"
+        f"takes {figure(ours[0], 2)} s to nutpie's {figure(theirs[0], 2)} s."
+    )
+    yield "after-installing", sentence

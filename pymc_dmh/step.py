@@ -56,7 +56,7 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
     gradient : {"auto", "autodiff", "numeric"}
         Use the fastest gradient there is, insist on PyTensor's, or use finite differences.
     reparameterize : bool
-        Move group effects in coordinates that are learned, between centred and non-centred.
+        Learn coordinates for group effects, smooths, time series and values against a bound.
     tape : bool or "auto"
         Run the model on the tape, which compiles nothing, or have PyTensor compile it. By default
         the tape runs all that it covers and would not run much more slowly.
