@@ -13,7 +13,8 @@ import pymc as pm
 from tables import Tables, figure, table
 
 import pymc_dmh
-from pymc_dmh.adaptation.effects import coordinates, quadratic_fit, start
+from pymc_dmh.adaptation import coordinates
+from pymc_dmh.adaptation.effects import quadratic_fit, start
 
 ROWS = (500, 5000)
 # Seconds that the fits of a chain may take, and besides as this multiple of the rest of its run.

@@ -30,6 +30,11 @@ def write(name: str, table: str) -> None:
         page.write_text(place.sub(lambda _: f"\n{table}\n\n", page.read_text(), count=1))
 
 
+def import_sections(sections: list[str]) -> None:
+    for section in sections:
+        importlib.import_module(section)
+
+
 def run_section(section: str, folder: Path, writes: bool) -> None:
     for name, table in importlib.import_module(section).tables(folder):
         print(f"{table}\n", flush=True)
@@ -45,6 +50,8 @@ def main() -> None:
     args = parser.parse_args()
     measure.require_nutpie()
     measure.silence_pymc()
+    # A section that no longer imports would otherwise end the run when its turn came.
+    measure.in_new_process(import_sections, args.only)
     failures, first = [], time.perf_counter()
     for section in args.only:
         began = time.perf_counter()
