@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 
 import caches
 import measure
@@ -15,15 +14,13 @@ from tables import (
     flagged,
     median_and_least,
     per_gradient,
-    per_second,
+    ratio,
     table,
     times,
 )
 
 SEEDS, LIMIT = (1, 2, 3), 40
 MOST_FLAGGED, LEAST_PER_GRADIENT = 2, 0.02
-# A peer's run is compared if it has this ESS, whatever its R-hat.
-LEAST_ESS = 100
 
 
 def _first_calls(forget: Callable[[], None]) -> dict[str, tuple[list[Score], list[Score]]]:
@@ -45,9 +42,7 @@ def _first_calls(forget: Callable[[], None]) -> dict[str, tuple[list[Score], lis
 def tables(folder: Path) -> Tables:
     rows, ratios, short = [], [], []
     for name, (ours, theirs) in caches.on_a_used_machine(_first_calls, [OURS, DEFAULT]).items():
-        speed = median(0.0 if score.failed else per_second(score) for score in ours)
-        is_compared = theirs and theirs[0].ess >= LEAST_ESS
-        ratios.append(speed / per_second(theirs[0]) if is_compared else None)
+        ratios.append(ratio(ours, theirs))
         least, rhat = min(map(per_gradient, ours)), max(score.rhat for score in ours)
         health = [figure(least, 2), f"{rhat:.3f}", f"{flagged(ours)}, {flagged(theirs)}"]
         rows.append([name, cell(ours), cell(theirs), times(ratios[-1]), *health])
