@@ -11,7 +11,7 @@ from measure import OURS, PLAIN, Build
 from misleading import MISLEADING
 from multilevel_models import MULTILEVEL
 from smooth_models import SMOOTHS
-from tables import Tables, cell, figure, per_gradient, per_second, table, times
+from tables import Tables, cell, figure, per_gradient, per_second, ratio, table, times
 
 SEEDS, LIMIT = 3, 20
 LEAST_RATIO = 0.5
@@ -35,8 +35,7 @@ def tables(folder: Path) -> Tables:
         speed = median(0.0 if score.failed else per_second(score) for score in ours)
         limit = measure.limit_for(ours, LIMIT)
         plain = measure.seeded_scores(partial(measure.run, build, PLAIN), SEEDS, limit)
-        passed = [per_second(score) for score in plain if not score.failed]
-        gain = speed / median(passed) if passed else None
+        gain = ratio(ours, plain)
         harmed += [name] * (not speed or (gain is not None and gain < LEAST_RATIO))
         efficiency = figure(median(map(per_gradient, ours)), 2)
         rows.append([name, cell(ours), cell(plain), times(gain), efficiency])

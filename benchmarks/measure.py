@@ -25,7 +25,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling.convergence import ess_and_rhat
 
 MAX_RHAT = 1.01
-SLOW_SECONDS = 12
+_SLOW_SECONDS = 12
 OURS, WHOLE_RUN, PLAIN = "DMH", "`pymc_dmh.sample`", "`reparameterize=False`"
 DEFAULT, LOW_RANK = "nutpie", "nutpie low-rank"
 CAREFUL = "nutpie at `target_accept=0.99`"
@@ -191,7 +191,7 @@ def warm_caches(build: Build, samplers: Iterable[str]) -> None:
 
 
 def seeded_scores(
-    run_seed: Callable[[int], Score], seeds: int, limit: float | None, slow: float = SLOW_SECONDS
+    run_seed: Callable[[int], Score], seeds: int, limit: float | None, slow: float = _SLOW_SECONDS
 ) -> list[Score]:
     """Run each seed in a new process, until one is stopped at `limit` or takes over `slow`."""
     scores: list[Score] = []
@@ -205,7 +205,7 @@ def seeded_scores(
 
 def scores_of(name: str, build: Build, sampler: str, seeds: int, limit: float) -> list[Score]:
     """Score a sampler on each seed. Only a peer's runs are cut short."""
-    bounds = (limit, SLOW_SECONDS) if sampler in PEERS else (None, math.inf)
+    bounds = (limit, _SLOW_SECONDS) if sampler in PEERS else (None, math.inf)
     scores = seeded_scores(partial(run, build, sampler), seeds, *bounds)
     note_scores(name, sampler, scores)
     return scores
