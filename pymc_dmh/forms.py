@@ -33,7 +33,7 @@ class Forms:
             self.reference = Reference(model)
         self._vetting = Vetting(self.reference)
         blocks: Blocks = None if options.changes_variables else frozenset()
-        self._may_warp = options.changes_variables
+        self._may_warp, self.is_distrusted = options.changes_variables, False
         terms, gradient = self.reference.terms, options.gradient
         self._request = Request(model, terms, variables, start, gradient, backend, blocks)
         self._targets: dict[Blocks, Target] = {None: self._vetting.build(self._request)}
@@ -48,6 +48,7 @@ class Forms:
 
         For a chain that `is_new` to it, it is as if it had been built just now.
         """
+        blocks = None if self.is_distrusted else blocks
         wanted = self._request if blocks is None else self._request._replace(blocks=blocks)
         with compile_lock:
             if blocks not in self._targets:
@@ -57,6 +58,14 @@ class Forms:
             self._targets[blocks] = found
         return found
 
+    def distrust(self) -> None:
+        """A chain has found a fault, so from now on no form takes a shortcut."""
+        with compile_lock:
+            if not self.is_distrusted:
+                self._request = self._request._replace(start=self.main.request.start).plain
+                self._targets = {None: self._vetting.build(self._request)}
+                self._may_warp, self.is_distrusted = False, True
+
     def oracle_of(self, target: Target) -> Oracle:
         return Oracle(self.reference, target)
 
@@ -64,5 +73,7 @@ class Forms:
         """What a chain is told of a target, with the means to audit any shortcuts."""
         new_audit = functools.partial(Audit, self.oracle_of(target))
         posterior = target.posterior
+        if self.is_distrusted:
+            return posterior._replace(bounded=(), is_distrusted=True)
         is_audited = target.takes_shortcuts or (self._may_warp and posterior.bounded)
         return posterior._replace(new_audit=new_audit if is_audited else None)

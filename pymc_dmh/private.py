@@ -13,9 +13,12 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
+from pymc.distributions.transforms import _default_transform
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import StepMethodState
 from pytensor.compile import Function
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.scan.op import Scan
@@ -73,10 +76,19 @@ def is_assigning_steps() -> bool:
     return _running("assign_step_methods") is not None
 
 
+def is_in_pm_sample() -> bool:
+    return _running("sample") is not None
+
+
 def starts_of_pm_sample() -> tuple[Any, list[dict[str, np.ndarray]]] | None:
     """The `initvals` of the `pm.sample` under way and its chains' starts, once it has them."""
     known = frame.f_locals if (frame := _running("sample")) else {}
     return (known["initvals"], known["initial_points"]) if "initial_points" in known else None
+
+
+def has_bounds(op: Op, rv: Variable) -> bool:
+    """Whether a distribution's support is less than the whole line."""
+    return _default_transform(op, rv) is not None
 
 
 def set_statistics(trace: NDArray, by_step: list[dict[str, np.ndarray]]) -> None:

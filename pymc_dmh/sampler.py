@@ -15,13 +15,17 @@ from pytensor.graph.basic import Variable
 
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.audit.messages import dropped_in_sampling, failed_audit
 from pymc_dmh.audit.reference import owners_of_terms
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
+from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.log import log
 from pymc_dmh.chain import messages, rivals
 from pymc_dmh.chain.chain import Chain, Draws, load_code
 from pymc_dmh.forms import Forms
 from pymc_dmh.kernel.failures import bare_interrupts
+from pymc_dmh.kernel.posterior import FailedAudit
+from pymc_dmh.model.graphs.refusals import check_shapes
 from pymc_dmh.model.running.runnable import Backend
 from pymc_dmh.model.shortcuts import Blocks
 from pymc_dmh.model.target import Target
@@ -119,6 +123,14 @@ class Sampler:
         # One byte, which forked chains share: whether one of them has said that the run is slow.
         self._said_slow = mmap.mmap(-1, 1)
 
+    def refuse_misfit_data(self) -> None:
+        """Before PyMC compiles its own checks of new data, which would name no array."""
+        if self.forms.main.has_new_data():
+            start = start_of(self.model, self.variables, None)
+            with compile_lock:
+                given = {variable: start[variable.name] for variable in self.model.value_vars}
+                check_shapes(self.forms.reference.terms, given)
+
     def reset(self) -> None:
         """Forget the chain: the next draw starts a new one."""
         self.tune = True
@@ -166,6 +178,10 @@ class Sampler:
         # Before each chain PyMC restores the state that it found, which may predate a resizing.
         if state.size_of(values) != self.layout.size:
             return
+        if values["is_distrusted"]:
+            self.distrust()
+        elif self.forms.is_distrusted:
+            return self._tell(_OTHER_COORDINATES)
         if self.target.blocks and (blocks := state.blocks_of(values)) != set(self.target.blocks):
             # Its metric and kernel are for the coordinates that it was tuned in.
             point = self.target.point_at(self.layout.ravel(self.target.request.start))
@@ -210,12 +226,39 @@ class Sampler:
         is_kept = self._chain is not None and self._chain.frozen and self._chain.black_box is None
         needs_blas = self.target.calls_blas or not is_kept
         with bare_interrupts(), single_blas_thread if needs_blas else contextlib.nullcontext():
-            draws = (chain := self._chain_at(point)).draw(self.tune, most)
-            if rivals.is_due(chain):
-                self._try_rivals(chain, point, draws)
+            chain = self._chain_at(point)
+            try:
+                draws = chain.draw(self.tune, most)
+                if rivals.is_due(chain):
+                    self._try_rivals(chain, point, draws)
+            except FailedAudit as failure:
+                # A whole run begins again, since its other chains are no more to be trusted.
+                if self.report is not None:
+                    raise
+                log.warning(dropped_in_sampling(str(failure), restarts=False))
+                draws = self._tuned_again(chain, point).draw(self.tune, most)
+        if draws.fault and self.report is not None:
+            raise FailedAudit(draws.fault)
+        if draws.fault:
+            self._tell(failed_audit(draws.fault, not chain.density.is_plain))
         for message in draws.messages:
             self._tell(message)
         return draws
+
+    def distrust(self) -> None:
+        """Take no shortcut from now on, and forget the chain that took them."""
+        self.forms.distrust()
+        self._use(None, self.forms.main)
+
+    def _tuned_again(self, faulty: Chain, point: Point) -> Chain:
+        """A chain with no shortcuts, which has tuned for as long as the `faulty` one had."""
+        self.distrust()
+        self.follow(point)
+        chain = self._chain_at(point)
+        while chain.draws < faulty.draws:
+            for message in chain.draw(True, faulty.draws - chain.draws).messages:
+                self._tell(message)
+        return chain
 
     def _try_rivals(self, chain: Chain, point: Point, draws: Draws) -> None:
         """Go on in fewer blocks if that is much cheaper. The last of `draws` takes the trials."""

@@ -18,11 +18,10 @@ from pymc_dmh.adaptation.paper import BatchRule
 from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.chain.chain import Chain
 from pymc_dmh.kernel.effects.records import BlockLabel
-from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.warps.evaluation import NO_WARPS
 from pymc_dmh.model.variables.layout import Layout
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Values = dict[str, bool | int | float | np.ndarray]
 # The blocks of effects that the model can have today, each with its place in the flat vector.
@@ -70,7 +69,7 @@ _EVERY_CHAIN = _WARPS | {
     "origin": "origin",
     "start_is_given": "start_is_given",
     "draws": "draws",
-    "reported_gradient": "reported_gradient",
+    "is_distrusted": "is_distrusted",
     "reported_failure": "reported_failure",
     "reported_sticking": "reported_sticking",
     "reported_slowness": "reported_slowness",
@@ -149,7 +148,7 @@ def _from_format_1(old: Values, found: Found) -> Values:
     if "adapter.draws" in old:
         new |= {
             "adapter.searches": int(bool(old["adapter.draws"] or old["frozen"])),
-            "adapter.unseen": np.empty((0, LOG_COLUMNS)),
+            "adapter.unseen": np.empty((0, 9)),
             "adapter.moves_to_update": old["adapter.moves"],
             "adapter.fit_credit": 0.0,
             "adapter.summit": math.inf,
@@ -206,7 +205,16 @@ def _blocks_behind(old: Values, found: Found, is_of_0_2: bool) -> Iterator[Block
             yield BlockLabel(name, form)
 
 
-_MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+def _from_format_4(old: Values, found: Found) -> Values:
+    """Format 5 has nothing on moves that were lost to the gradient, since none is."""
+    new = old | {"is_distrusted": False}
+    del new["reported_gradient"]
+    if "adapter.unseen" in old:
+        new["adapter.unseen"] = np.delete(old["adapter.unseen"], 3, axis=1)
+    return new
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
 
 
 def current_values(saved: Any, layout: Layout, sizes: list[int], found: Found) -> Values:

@@ -149,6 +149,8 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         # PyMC reads this as a fit begins, which nothing else tells the step in the user's process.
         if private.is_assigning_steps():
             self._sampler.begin_fit()
+            if private.is_in_pm_sample():
+                self._sampler.refuse_misfit_data()
         return self._sampler.variables
 
     @vars.setter
@@ -215,8 +217,8 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         self._sampler.follow(point)
+        x, stats, *_ = self._sampler.draw(point, 1)
         self.shared = self._sampler.target.others
-        x, stats, _ = self._sampler.draw(point, 1)
         moved = self._sampler.layout.unravel(x[0])
         return {**point, **moved}, [dict(zip(_STATISTIC_NAMES, stats.item(0), strict=True))]
 

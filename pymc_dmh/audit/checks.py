@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.audit.messages import failed_audit
 from pymc_dmh.audit.reference import Oracle
 from pymc_dmh.base.tolerance import NEGLIGIBLE, blurred, logp_tolerance
 from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.kernel.warps.density import WarpedDensity
 
-# The draws that are audited, counted from 1 in tuning and again after it.
-_IN_TUNING, _KEPT = (10,), tuple(200**power for power in range(4))
+# The draws that are audited, counted from 1 in tuning and again after it. So is tuning's last.
+_IN_TUNING, _KEPT = (10,), tuple(200**power for power in range(1, 4))
+# After these, so is a proposal that had no finite logp. The wall is found in so many halvings.
+_AT_WALLS, _HALVINGS = tuple(10 * 4**power for power in range(11)), 8
+# A fall of logp beyond which there is no mass to speak of.
+_HOPELESS = 20.0
 # From the start, in each coordinate.
 _DISTANCES = (0.0, 0.03, 0.3, 1.0)
 # The gradient is checked along this many directions, which share out the coordinates.
@@ -90,31 +93,67 @@ class Audit:
                     return fault
         return None
 
-    def of_draws(self, points: Point, latest: Point, done: int, are_kept: bool) -> list[str]:
-        """A warning if one of `points` is due and fails. They follow `done` earlier draws."""
-        for count in _KEPT if are_kept else _IN_TUNING:
-            if 0 <= (row := count - done - 1) < len(points.x) and not self._has_objected:
+    def of_draws(self, points: Point, walker: Walker, done: int, are_kept: bool) -> str | None:
+        """Checks those of `points` that are due. They follow `done` earlier draws."""
+        if self._has_objected:
+            return None
+        fault, made = None, range(done + 1, done + 1 + len(points.x))
+        with np.errstate(all="ignore"):
+            for count in filter(made.__contains__, _KEPT if are_kept else _IN_TUNING):
                 # Tuning may have changed the coordinates since the draw.
-                with np.errstate(all="ignore"):
-                    fault = self.of_draw(points.rows(row) if are_kept else latest, count == 1)
-                if fault:
-                    self._has_objected = True
-                    return [failed_audit(fault, not self._density.is_plain)]
-        return []
+                point = points.rows(count - made[0]) if are_kept else walker.point
+                fault = fault or self.of_draw(point, thorough=False)
+            if any(count in made for count in _AT_WALLS):
+                fault = fault or self._check_wall(walker)
+        self._has_objected = fault is not None
+        return fault
+
+    def of_tuning(self, walker: Walker) -> str | None:
+        with np.errstate(all="ignore"):
+            return self.of_draw(walker.point, thorough=True) or self._check_wall(walker)
 
     def of_draw(self, point: Point, thorough: bool) -> str | None:
-        if self._logp_differs(*self._as_given(point)):
+        x, logp = self._as_given(point)
+        if self._logp_differs(x, logp, is_draw=True):
             return "logp"
         return self._check_coordinates(point, thorough)
+
+    def _check_wall(self, walker: Walker) -> str | None:
+        """Whether the model goes on where the walker's last proposal found no logp."""
+        if (outside := walker.take_outside()) is None:
+            return None
+        # The map may be what fails, so the way is followed to the wall in the chain's coordinates,
+        # and from there in PyMC's.
+        near, jump = walker.point, outside - walker.x
+        for _ in range(_HALVINGS):
+            jump = jump / 2
+            if math.isfinite((middle := self._evaluate(near.x + jump)).logp):
+                near = middle
+        before = self._evaluate(near.x - jump)
+        if not min(near.logp, before.logp) > walker.logp - _HOPELESS - math.sqrt(2 * near.x.size):
+            return None
+        (x, logp), x_before = self._as_given(near), self._as_given(before)[0]
+        beyond = x + 2 * (x - x_before)
+        # A failure that comes and goes with rounding is the model's as much as ours.
+        for one in (beyond, *blurred(beyond, self._oracle.rounding)):
+            if math.isfinite(self._evaluate(self._density.coordinates_of(one)).logp):
+                return None
+            if not self._oracle.judged_logp(one) > logp - _HOPELESS:
+                return None
+        return "support"
 
     def _as_given(self, point: Point) -> tuple[np.ndarray, float]:
         x, logp = self._density.as_given(point)
         return x, float(logp)
 
-    def _logp_differs(self, x: np.ndarray, logp: float) -> bool:
+    def _logp_differs(self, x: np.ndarray, logp: float, is_draw: bool = False) -> bool:
         new, last = compare(self._oracle, x, logp, careful=False), self._last
         if not new.is_evidence:
-            return False
+            judged = map(self._oracle.judged_logp, (x, *blurred(x, self._oracle.rounding)))
+            if is_draw:
+                return all(own == -math.inf for own in judged)
+            # Far from the bulk, our forms stay finite longer than the model's do.
+            return not math.isfinite(logp) and all(abs(own) < _HUGE for own in judged)
         self._last = new
         if self._agree(new, last):
             return False

@@ -55,14 +55,29 @@ class Interpreter:
         self._has_run = False
 
     def __call__(self, *arguments: Any) -> list[Any]:
+        found = self.outcomes(*arguments)
+        for error in (one for one in found if isinstance(one, Exception)):
+            raise error
+        return found
+
+    def outcomes(self, *arguments: Any) -> list[Any]:
+        """Each output, or the error that stands in its way. An `ifelse` may pass an error by."""
         values = self._known | dict(zip(self._inputs, arguments, strict=True))
         values |= {
             variable: _unmasked(variable.get_value(borrow=True)) for variable in self._shared
         }
+        has_failed = False
         for node, operation, used_up in self._program:
-            results = operation(*[values[variable] for variable in node.inputs])
+            inputs = [values[variable] for variable in node.inputs]
+            try:
+                for value in inputs[: 1 if operation is _branch else None] if has_failed else ():
+                    if isinstance(value, Exception):
+                        raise value
+                results = operation(*inputs)
+            except Exception as error:
+                results, has_failed = [error.with_traceback(None)] * len(node.outputs), True
             values.update(zip(node.outputs, results, strict=True))
-            if not self._has_run and all(variable in self._known for variable in node.inputs):
+            if not (self._has_run or has_failed) and all(v in self._known for v in node.inputs):
                 small = all(getattr(r, "nbytes", 0) <= _MAX_KEPT_BYTES for r in results)
                 self._known.update(zip(node.outputs, results, strict=True) if small else ())
             for variable in used_up:
@@ -75,6 +90,10 @@ class Interpreter:
         return [values[variable] for variable in self._outputs]
 
 
+def _branch(condition: Any, *branches: Any) -> Sequence[Any]:
+    return branches[: len(branches) // 2] if condition else branches[len(branches) // 2 :]
+
+
 def _unmasked(value: Any) -> Any:
     return value.data if np.ma.isMaskedArray(value) else value
 
@@ -83,8 +102,10 @@ def _operation(node: Apply) -> Operation:
     op = node.op
     if isinstance(op, OpFromGraph):
         return Interpreter(op.inner_inputs, op.inner_outputs)
-    if isinstance(op, Scan) or type(op).__name__ == "IfElse":
+    if isinstance(op, Scan):
         return _through_pytensor(node)
+    if type(op).__name__ == "IfElse":
+        return _branch
     if isinstance(op, Elemwise) and type(op.scalar_op).__module__.startswith("pytensor."):
         function, dtype = _ELEMENTWISE.get(type(op.scalar_op).__name__), node.outputs[0].type.dtype
         if function is not None:
@@ -107,9 +128,9 @@ def _perform(node: Apply, *inputs: Any) -> list[Any]:
 
 
 def _through_pytensor(node: Apply) -> Operation:
-    """Runs a loop or a branch, which has no plain `perform`."""
-    op, inputs = copy.copy(node.op), [variable.type() for variable in node.inputs]
-    if isinstance(op, Scan):
-        leave_body_uncompiled(op)
+    """Runs a loop, which has no plain `perform`."""
+    op: Any = copy.copy(node.op)
+    inputs = [variable.type() for variable in node.inputs]
+    leave_body_uncompiled(op)
     outputs = type(node)(op, inputs, [variable.type() for variable in node.outputs]).outputs
     return pytensor.function(inputs, outputs, mode=Mode("py", "None"), on_unused_input="ignore")

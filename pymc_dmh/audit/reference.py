@@ -1,12 +1,15 @@
 """The model's own logp, by which the shortcuts and a checkpoint are judged."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
@@ -14,8 +17,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
 from pymc_dmh.audit.interpreter import Interpreter
+from pymc_dmh.audit.judge import Judge, floating_point_events
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.base.tolerance import NEGLIGIBLE
 from pymc_dmh.model.graphs.ops import has_dims, without_dims
 from pymc_dmh.model.target import Target
 from pymc_dmh.model.variables.layout import Point
@@ -29,6 +32,8 @@ class Reference:
         # A list, as PyMC has them: one tensor can be the potential of several terms.
         self.owners, self.terms = owners_of_terms(model), list(model.logp(sum=False))
         self._interpreters: dict[str, Interpreter | None] = {}
+        self._check_bounds = model.check_bounds
+        self._judge: Judge | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_interpreters": {}}
@@ -44,6 +49,29 @@ class Reference:
             sums = [(np.sum(t, dtype=float), np.abs(t).sum(dtype=float)) for t in terms]
         logps, magnitudes = np.array(sums).T
         return logps, magnitudes
+
+    def judged(self, point: Point) -> float:
+        """logp as PyTensor compiles it: -inf outside the support, or NaN if there is no telling."""
+        with compile_lock:
+            if (interpreter := self._interpreter(self._as_written)) is None:
+                return math.nan
+            with floating_point_events() as events:
+                terms = interpreter.outcomes(*(arguments := self._arguments(point)))
+            # No rewrite mends a term that failed with every number in range.
+            is_settled = self._check_bounds and events <= {"invalid value"}
+            self._judge = self._judge or Judge(
+                self._variables, self._as_written(), self._check_bounds
+            )
+            logps = []
+            for k, term in enumerate(terms):
+                is_ruled_out = isinstance(term, AssertionError | ParameterValueError)
+                if isinstance(term, Exception) and not is_ruled_out:
+                    logps.append(math.nan)
+                elif not is_ruled_out and np.isfinite(term).all():
+                    logps.append(float(np.sum(term)))
+                else:
+                    logps.append(-math.inf if is_settled else self._judge.logp(k, arguments))
+        return -math.inf if -math.inf in logps else sum(logps)
 
     def gradient(self, point: Point) -> dict[str, Any]:
         """The slopes of logp, by the name of each continuous variable."""
@@ -68,18 +96,23 @@ class Reference:
         lowering = ["lower_xtensor"] if has_dims(self.terms) else []
         return rewrite_graph(clone_replace(slopes), [*lowering, "canonicalize", "stabilize"])
 
+    def _arguments(self, point: Point) -> list[np.ndarray]:
+        return [np.asarray(point[v.name], dtype=v.dtype) for v in self._variables]
+
+    def _interpreter(self, graph: Callable[[], list[Any]]) -> Interpreter | None:
+        if graph.__name__ not in self._interpreters:
+            self._interpreters[graph.__name__] = None
+            with contextlib.suppress(Exception):
+                self._interpreters[graph.__name__] = Interpreter(self._variables, graph())
+        return self._interpreters[graph.__name__]
+
     def _run(self, graph: Callable[[], list[Any]], point: Point) -> list[Any] | None:
-        arguments = [np.asarray(point[v.name], dtype=v.dtype) for v in self._variables]
-        with compile_lock, np.errstate(all="ignore"):
-            # A failed check of a parameter raises too, as does an Op that has no Python code.
-            try:
-                if graph.__name__ not in self._interpreters:
-                    self._interpreters[graph.__name__] = None
-                    self._interpreters[graph.__name__] = Interpreter(self._variables, graph())
-                interpreter = self._interpreters[graph.__name__]
-                return None if interpreter is None else interpreter(*arguments)
-            except Exception:
-                return None
+        arguments = self._arguments(point)
+        # A failed check of a parameter raises too, as does an Op that has no Python code.
+        with compile_lock, np.errstate(all="ignore"), contextlib.suppress(Exception):
+            if (interpreter := self._interpreter(graph)) is not None:
+                return interpreter(*arguments)
+        return None
 
 
 class Oracle(NamedTuple):
@@ -94,31 +127,19 @@ class Oracle(NamedTuple):
 
     def own_logp(self, x: np.ndarray, stabilised: bool) -> tuple[float, float]:
         """logp, and the sum of the magnitudes of its terms."""
+        if not self.target.takes_shortcuts:
+            # It is PyTensor's own code, on the backend that decides what the model means.
+            return (logp := self.target.evaluate(x).logp), abs(logp)
         logps, magnitudes = self.reference.values(self.target.point_at(x), stabilised)
         return float(logps.sum()), float(magnitudes.sum())
 
+    def judged_logp(self, x: np.ndarray) -> float:
+        if not self.target.takes_shortcuts:
+            return self.target.evaluate(x).logp
+        return self.reference.judged(self.target.point_at(x))
+
     def own_gradient(self, x: np.ndarray) -> np.ndarray:
         return self.target.layout.ravel(self.reference.gradient(self.target.point_at(x)))
-
-
-def disagreements(
-    given: Mapping[Variable, np.ndarray], outputs: Sequence[Variable], ours: Sequence[np.ndarray]
-) -> list[int]:
-    """The places among `outputs` at which the graph, where it is finite, does not give `ours`."""
-    with compile_lock, np.errstate(all="ignore"):
-        try:
-            own = Interpreter(list(given), outputs)(*map(np.asarray, given.values()))
-        except Exception:
-            return []
-        return [k for k, pair in enumerate(zip(own, ours, strict=True)) if not _is_close(*pair)]
-
-
-def _is_close(own: np.ndarray, ours: np.ndarray) -> bool:
-    if np.shape(own) != np.shape(ours):
-        return False
-    is_finite = np.isfinite(own)
-    own, ours = (np.asarray(values, np.float64)[is_finite] for values in (own, ours))
-    return bool(np.all(np.abs(own - ours) <= NEGLIGIBLE * (1 + np.abs(own).max(initial=0))))
 
 
 def owners_of_terms(model: Model) -> list[Variable]:

@@ -1,13 +1,12 @@
 """Keeps a target only while it agrees with its model, and otherwise builds a plainer one."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_dmh.audit.checks import Audit, points_around
-from pymc_dmh.audit.messages import dropped_shortcut
+from pymc_dmh.audit.messages import another, dropped_shortcut
 from pymc_dmh.audit.reference import Oracle, Reference
 from pymc_dmh.base.log import log
 from pymc_dmh.kernel import walker
@@ -65,8 +64,7 @@ class Vetting:
         with np.errstate(all="ignore"):
             try:
                 if target.takes_shortcuts and (part := self._fault_of(target)):
-                    reason = f"gave another {part} than the model's own"
-                    return self._instead(self._plain(request), reason)
+                    return self._instead(self._plain(request), another(part))
             except Exception as error:
                 # An error of the model's own is for the chain to raise.
                 if all(_points_of(plain := self._plain(request))):
@@ -90,10 +88,7 @@ class Vetting:
 
     def _plain(self, request: Request) -> Target:
         """The target that takes no shortcut. Building it raises any error of the model's own."""
-        backend = dataclasses.replace(request.backend, tape=False)
-        return self.build(
-            request._replace(blocks=frozenset(), replaces_likelihoods=False, backend=backend)
-        )
+        return self.build(request.plain)
 
     def _instead(self, plain: Target, reason: str) -> Target:
         if reason not in self._said:

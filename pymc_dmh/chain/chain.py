@@ -18,7 +18,7 @@ from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.glm.sweep import load_linearising
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import colour, dense_metric, diagonal_metric
-from pymc_dmh.kernel.posterior import Posterior
+from pymc_dmh.kernel.posterior import FailedAudit, Posterior
 from pymc_dmh.kernel.proposal import Kernel, direction_of
 from pymc_dmh.kernel.walker import Point, Walker, preload
 from pymc_dmh.kernel.warps.density import load_warps
@@ -39,6 +39,8 @@ class Draws(NamedTuple):
     x: np.ndarray
     stats: np.ndarray
     messages: list[str]
+    # What the audit found wrong with kept draws.
+    fault: str | None = None
 
 
 class Chain:
@@ -58,7 +60,7 @@ class Chain:
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
         self.tally = Tally()
-        self.frozen = False
+        self.frozen, self.is_distrusted = False, posterior.is_distrusted
         # Since tuning began or, once it is `frozen`, ended.
         self.draws = self.flagged = 0
         # The least cost that a chain with fewer blocks has shown, or 0 if none was tried.
@@ -66,7 +68,7 @@ class Chain:
         # Where it began, and whether the user chose that. Such a chain begins there too.
         self.origin, self.start_is_given = np.empty(0), start_is_given
         self._audit = posterior.new_audit and posterior.new_audit(self.density)
-        self.reported_gradient = self.reported_failure = False
+        self.reported_failure = False
         self.reported_sticking = self.reported_slowness = False
 
     @property
@@ -134,11 +136,16 @@ class Chain:
         )
 
     def draw(self, tune: bool, most: int = 1) -> Draws:
-        """Make at least one draw and at most `most`. The draws do not depend on `most`."""
+        """Make at least one draw and at most `most`. The draws do not depend on `most`.
+
+        Raises `FailedAudit` if the density proves wrong before any draw is kept.
+        """
         walker, adapter = self.walker, self.adapter
         said = []
         if not tune and not self.frozen:
             said += adapter.finish(walker)
+            if self._audit is not None and (fault := self._audit.of_tuning(walker)):
+                raise FailedAudit(fault)
             self.frozen, self.draws, walker.failure = True, 0, None
             walker.forget_log()
         kernel, moves, before = adapter.kernel, adapter.moves, self.take_evaluations()
@@ -158,18 +165,17 @@ class Chain:
         # Tuning learns at the end of a batch, and searches only in a batch of one draw.
         if after := self.take_evaluations() - len(log):
             stats["n_steps"][-1] += after
-        if self._audit is not None:
-            said += self._audit.of_draws(points, walker.point, self.draws, self.frozen)
+        audit = self._audit
+        fault = audit.of_draws(points, walker, self.draws, self.frozen) if audit else None
+        if fault and not self.frozen:
+            raise FailedAudit(fault)
         self.draws += len(stats)
         said += self._slowness()
-        return Draws(x, stats, said + self._news(stats) if self.frozen else said)
+        return Draws(x, stats, said + self._news(stats) if self.frozen else said, fault)
 
     def _news(self, stats: np.ndarray) -> list[str]:
         """What the user should know of the last kept draws, and has not been told."""
         said = []
-        if not self.reported_gradient and self.tally.lost_to_gradient:
-            self.reported_gradient = True
-            said.append(messages.LOST_TO_GRADIENT)
         if not self.reported_failure and self.walker.failure is not None:
             self.reported_failure = True
             said.append(messages.numerical_failure(self.walker.failure))

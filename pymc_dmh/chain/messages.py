@@ -2,11 +2,6 @@
 
 from collections.abc import Sequence
 
-LOST_TO_GRADIENT = (
-    "DirectionalMetropolis rejected a proposal whose logp is finite because its gradient is not. "
-    "If that holds over a region, the draws leave the region out. Look for a `switch` whose unused "
-    'branch is NaN, or pass gradient="numeric".'
-)
 # How three of the messages begin, by which a run tells them apart.
 STUCK_BRIEFLY = "A chain of DirectionalMetropolis was stuck for a moment after tuning"
 STUCK_OFTEN = "A chain of DirectionalMetropolis was stuck again and again, or for long"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_dmh.base.jit import jit, jitable
-from pymc_dmh.kernel.loop import LOST_TO_GRADIENT, MOVED, PROBABILITY, STAYED_FOR
+from pymc_dmh.kernel.loop import MOVED, PROBABILITY, STAYED_FOR
 from pymc_dmh.kernel.proposal import Kernel
 
 STATISTICS = np.dtype(
@@ -33,15 +33,11 @@ class Tally:
     def __init__(self) -> None:
         self.moves = 0
         self.accepted = 0
-        # Of the draws last added.
-        self.lost_to_gradient = False
 
     def add(self, log: np.ndarray, logps: np.ndarray, kernel: Kernel) -> np.ndarray:
         """A row of `STATISTICS` for each of `logps`, whose draws share the `log` equally."""
         stats = np.empty(logps.size, STATISTICS)
-        self.accepted, self.lost_to_gradient = _fill(
-            log, logps.copy(), kernel[:3], self.moves, self.accepted, stats
-        )
+        self.accepted = _fill(log, logps.copy(), kernel[:3], self.moves, self.accepted, stats)
         self.moves += len(log)
         return stats
 
@@ -61,18 +57,17 @@ def _fill(
     moves: int,
     accepted: int,
     stats: np.ndarray,
-) -> tuple[int, bool]:
-    length, lost = len(log) // stats.size, False
+) -> int:
+    length = len(log) // stats.size
     for k in range(stats.size):
         probability = stay = 0.0
         for row in log[k * length : (k + 1) * length]:
             probability += row[PROBABILITY]
             stay = max(stay, row[STAYED_FOR])
             accepted += int(row[MOVED])
-            lost |= row[LOST_TO_GRADIENT] != 0
         draw = stats[k]
         draw["acceptance_rate"], draw["lp"] = probability / length, logps[k]
         draw["scale"], draw["drift"], draw["stretch"] = values
         draw["diverging"] = _is_too_long(stay, moves + (k + 1) * length, accepted)
         draw["n_steps"] = draw["n_moves"] = length
-    return accepted, lost
+    return accepted

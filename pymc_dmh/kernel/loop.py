@@ -25,15 +25,14 @@ from pymc_dmh.kernel.proposal import (
     shorten,
 )
 from pymc_dmh.kernel.randomness import Source, fill_normal, uniform
-from pymc_dmh.kernel.vectors import all_finite, combine, differ, inner, rescale
+from pymc_dmh.kernel.vectors import all_finite, combine, differ, inner, rescale, zero_if_not_finite
 
 # The columns of the log, which has a row for each move.
-LOG_COLUMNS = 9
+LOG_COLUMNS = 8
 (
     PROBABILITY,  # of acceptance
     MOVED,
     STAYED_FOR,  # moves since the position last changed
-    LOST_TO_GRADIENT,  # rejected only because the gradient was not finite
     LOG_RATIO,
     LOGP_CHANGE,
     SQUARED_JUMP,
@@ -44,9 +43,6 @@ LOG_COLUMNS = 9
 # The entries of `Run.counts`.
 MOVES_MADE, STAY = range(2)
 WORK_ROWS = 5
-
-# A proposal whose logp is this far below the current one would be rejected anyway.
-_HOPELESS = -10.0
 
 
 # Points are kept after the first number of moves, and then each time after the second.
@@ -65,6 +61,8 @@ class Run(NamedTuple):
     marks: tuple[Marks, Marks]
     kept: tuple[np.ndarray, np.ndarray]
     proposal: np.ndarray
+    # The last proposal at which logp was not finite, for the audit.
+    outside: np.ndarray
     work: np.ndarray
     # Twice as long as x.
     scratch: np.ndarray
@@ -114,7 +112,9 @@ def interpreted_moves(
         row[NOISE_ALONG] = inner(here.unit, noise)
         proposal[0] = call(density, y, proposal[1 + size :]) if all_finite(y) else -math.inf
         change = proposal[0] - point[0]
-        if math.isfinite(proposal[0]) and all_finite(y_gradient):
+        if math.isfinite(proposal[0]):
+            # Any fixed rule for the direction keeps the chain exact.
+            zero_if_not_finite(y_gradient)
             whiten_gradient_into(metric, y_gradient, scratch, spare)
             there = direction_of(spare)
             hastings = reverse_move(current, here, there, noise, jump, back)
@@ -130,8 +130,8 @@ def interpreted_moves(
                 rescale(1.0, proposal, point)
                 rescale(1.0, back, noise)
                 here, spare = there, here.unit
-        elif _HOPELESS < change < math.inf:
-            row[LOST_TO_GRADIENT] = 1.0
+        else:
+            rescale(1.0, y, run.outside)
         end_move(run)
 
 

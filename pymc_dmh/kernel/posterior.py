@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_dmh.kernel.effects.records import Effects
-from pymc_dmh.kernel.walker import Density, Point
+from pymc_dmh.kernel.walker import Density, Point, Walker
 from pymc_dmh.kernel.warps.density import WarpedDensity
 from pymc_dmh.kernel.warps.knee import Bounded
 
@@ -17,8 +17,15 @@ class Auditor(Protocol):
     def forget(self) -> None:
         """The density has changed, so earlier points are no yardstick."""
 
-    def of_draws(self, points: Point, latest: Point, done: int, are_kept: bool) -> list[str]:
-        """Any messages for the user about `points`, which follow `done` earlier draws."""
+    def of_draws(self, points: Point, walker: Walker, done: int, are_kept: bool) -> str | None:
+        """What is wrong with the walker's last draws, which follow `done` earlier ones."""
+
+    def of_tuning(self, walker: Walker) -> str | None:
+        """What is wrong with the coordinates that tuning has ended in."""
+
+
+class FailedAudit(Exception):
+    """A shortcut gave another value than the model. The argument names that value."""
 
 
 class Posterior(NamedTuple):
@@ -42,5 +49,7 @@ class Posterior(NamedTuple):
     calls_python: bool = False
     # If there are shortcuts to check: makes the auditor of a chain with those coordinates.
     new_audit: Callable[[WarpedDensity], Auditor] | None = None
+    # Whether it takes no shortcut because a chain has found one of them faulty.
+    is_distrusted: bool = False
     # The user's names of the variables at some places of the vector.
     names_at: Callable[[np.ndarray], list[str]] | None = None

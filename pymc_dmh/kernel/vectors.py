@@ -72,6 +72,12 @@ def all_finite(x: np.ndarray) -> bool:
 
 
 @callee
+def zero_if_not_finite(x: np.ndarray) -> None:
+    for i in range(x.size):
+        x[i] = x[i] if abs(x[i]) < math.inf else 0.0
+
+
+@callee
 def largest(x: np.ndarray) -> float:
     """The largest magnitude."""
     found = 0.0

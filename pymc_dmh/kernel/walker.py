@@ -38,6 +38,10 @@ class Point(NamedTuple):
     def is_finite(self) -> bool:
         return math.isfinite(self.logp) and bool(np.isfinite(self.gradient).all())
 
+    def with_direction(self) -> "Point":
+        """With 0 for each slope that is not finite."""
+        return self._replace(gradient=np.where(np.isfinite(self.gradient), self.gradient, 0.0))
+
     def rows(self, chosen: Any) -> "Point":
         return Point(*(part[chosen] for part in self))
 
@@ -81,6 +85,7 @@ class Walker:
         self._logs: list[np.ndarray] = []
         self._checked: Metric | None = None
         self._proposal = np.zeros(1 + 2 * size + extras)
+        self._outside = np.full(size, np.nan)
         self._work, self._scratch = np.empty((loop.WORK_ROWS, size)), np.empty(2 * size)
 
     def use_generator(self, rng: np.random.Generator) -> None:
@@ -112,9 +117,14 @@ class Walker:
         self.failure = error
 
     def place(self, point: Point) -> None:
-        # Only a start can have a gradient that is not finite. It leaves by a random walk.
-        usable = np.isfinite(point.gradient).all()
-        self.point = point if usable else point._replace(gradient=np.zeros(self.size))
+        """Go to an evaluated point, with the direction that the loop would give it."""
+        self.point = point.with_direction()
+
+    def take_outside(self) -> np.ndarray | None:
+        """The last proposal whose logp was not finite, if there was one since this was asked."""
+        found = self._outside.copy()
+        self._outside[:] = np.nan
+        return found if np.isfinite(found).all() else None
 
     def move(
         self,
@@ -148,11 +158,13 @@ class Walker:
             (draws, samples),
             kept,
             self._proposal,
+            self._outside,
             self._work,
             self._scratch,
             self.halt,
         )
         while not self._try_moves(kernel, metric, run):
+            self._outside[:] = self._proposal[1 : 1 + size]
             loop.end_move(run)
         made, stayed_for = counts.tolist()
         if made < count:

@@ -1,5 +1,6 @@
 """What to build a target of, and the likelihoods and effects that are recognised in its model."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from pytensor.tensor import TensorVariable
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.model.effects.finding import NO_FINDINGS, Findings, Terms, find_effects
 from pymc_dmh.model.glm.likelihood import find_likelihoods
+from pymc_dmh.model.graphs.ambiguity import ambiguity_in
+from pymc_dmh.model.graphs.branches import settled_conditions
 from pymc_dmh.model.graphs.ops import as_tensor
 from pymc_dmh.model.graphs.parameters import ModelGraph
 from pymc_dmh.model.running.compiled import uses_numba
@@ -35,6 +38,12 @@ class Request(NamedTuple):
     blocks: Blocks = None
     replaces_likelihoods: bool = True
 
+    @property
+    def plain(self) -> "Request":
+        """The same, with no shortcut allowed."""
+        backend = dataclasses.replace(self.backend, tape=False)
+        return self._replace(blocks=frozenset(), replaces_likelihoods=False, backend=backend)
+
     def allows_the_same(self, other: "Request") -> bool:
         own, others = ((r.blocks, r.replaces_likelihoods, r.backend.tape) for r in (self, other))
         return own == others
@@ -47,6 +56,11 @@ class Shortcuts:
         model, self._request = request.model, request
         keys = [*model.basic_RVs, *range(len(model.potentials))]
         self.terms: Terms = dict(zip(keys, map(as_tensor, request.terms), strict=True))
+        self.ambiguity, self._truths = self._settled_by_data(values)
+        if self.ambiguity:
+            self._request = request = request._replace(
+                blocks=frozenset(), replaces_likelihoods=False
+            )
         is_allowed = request.replaces_likelihoods and request.gradient == "auto"
         is_allowed &= uses_numba(request.backend.compile_kwargs)
         self._graph = ModelGraph(model) if is_allowed or request.blocks != frozenset() else None
@@ -54,6 +68,14 @@ class Shortcuts:
         observed = model.observed_RVs if is_allowed else []
         self.likelihoods = find_likelihoods(observed, self._graph, values) if self._graph else []
         self._unreplaced = [rv for rv in observed if all(rv is not f.rv for f in self.likelihoods)]
+
+    def _settled_by_data(self, values: Values) -> tuple[str | None, list[bool]]:
+        terms = list(self.terms.values())
+        return ambiguity_in(terms, values.given), list(settled_conditions(terms).values())
+
+    def still_hold(self, values: Values) -> bool:
+        """Whether today's data take the same branches, and leave the graph as ambiguous."""
+        return self._settled_by_data(values) == (self.ambiguity, self._truths)
 
     def _find_effects(self, values: Values) -> Findings:
         request = self._request

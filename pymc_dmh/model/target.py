@@ -1,5 +1,6 @@
 """The boundary: a PyMC model as logp and gradient of a flat vector."""
 
+import functools
 import math
 from typing import Any
 
@@ -10,13 +11,15 @@ from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.records import BlockLabel, Effects, Linearised
+from pymc_dmh.kernel.glm.family import require
 from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.model.effects.design import Design
 from pymc_dmh.model.effects.rewriting import Deviations
+from pymc_dmh.model.graphs.branches import without_dead_branches
 from pymc_dmh.model.graphs.flat import FlatGraph, FlatInputs
 from pymc_dmh.model.graphs.gradients import differentiate
-from pymc_dmh.model.graphs.refusals import check_indices, refuse_if_random
+from pymc_dmh.model.graphs.refusals import check_indices, check_shapes, refuse_if_random
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.running.runnable import Runnable
 from pymc_dmh.model.shortcuts import Request, Shortcuts
@@ -71,7 +74,8 @@ class Target:
         self.take_differences(np.zeros(self.layout.size, dtype=bool))
         # The notice of a missing gradient names the Op, so one more line would add nothing.
         request.backend.has_explained |= self.gradient_fault is not None
-        self.function = Runnable(graph, request.backend)
+        check = functools.partial(check_shapes, request.terms, values.given)
+        self.function = Runnable(graph, request.backend, ambiguity=shortcuts.ambiguity, check=check)
         self._prior = deviations and deviations.compile(self._inputs, request.backend)
         found = self.findings
         mapped = frozenset(block.value for block in found.blocks) | found.scale_variables
@@ -89,7 +93,7 @@ class Target:
             )
         else:
             (outputs, self._design), variables = deviations.rewritten(terms), deviations.variables
-        logp, *extras = stabilised(outputs)
+        logp, *extras = stabilised(without_dead_branches(outputs))
         gradient = differentiate(logp, variables, self.layout, self.request.gradient)
         self._gradient = gradient._replace(slopes=[])
         return self._inputs.graph(logp, gradient.slopes, extras, variables)
@@ -135,7 +139,7 @@ class Target:
     def condition_on(self, point: layout.Point, thorough: bool) -> None:
         """Take up the other variables' values and the current data.
 
-        Raises `Unsupported` if the data no longer suit one of our likelihoods.
+        Raises `Unsupported` if the data no longer suit one of our shortcuts.
         """
         # It stays stale if the data is refused.
         changed = self._stale = self._watch.changed(thorough) or self._stale
@@ -155,6 +159,7 @@ class Target:
         # Evaluating a graph can rewrite parts of it, and a Dask worker's threads all come here.
         with compile_lock:
             check_indices(self.request.terms, values := self._values())
+            require(self._shortcuts.still_hold(values))
             for likelihood in self.likelihoods:
                 likelihood.prepare(values)
         if self._design is not None:

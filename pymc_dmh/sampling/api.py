@@ -14,7 +14,6 @@ from pymc_dmh.base.log import silenced
 from pymc_dmh.model.variables.choice import is_bambi, pymc_model
 from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
-from pymc_dmh.sampling.executors import choose_executor
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.run import Run
 from pymc_dmh.sampling.setup import checked_steps, set_up
@@ -94,7 +93,7 @@ def sample_with(keywords: Keywords) -> Any:
         stack.enter_context(single_blas_thread)
         setup = set_up(steps, keywords)
         run = Run(setup, keywords, finish, folder, drawn_seed)
-        run.sample(choose_executor(setup.runner, keywords.chains, keywords.cores, keywords.client))
+        run.sample()
         return run.result()
 
 

@@ -1,5 +1,7 @@
 """Computes what a trace holds from many draws of the value variables at once."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,15 +12,16 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_dmh.audit.messages import dropped_shortcut
-from pymc_dmh.audit.reference import disagreements
+from pymc_dmh.audit.judge import disagreements
+from pymc_dmh.audit.messages import another, dropped_shortcut
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.log import log
 from pymc_dmh.kernel.addresses import call_pointer_on_rows
 from pymc_dmh.kernel.failures import bare_interrupts
+from pymc_dmh.model.graphs.ambiguity import ambiguity_in
 from pymc_dmh.model.graphs.flat import FlatInputs
 from pymc_dmh.model.graphs.ops import as_tensor, without_dims
-from pymc_dmh.model.graphs.refusals import check_indices
+from pymc_dmh.model.graphs.refusals import check_indices, check_shapes
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.running.runnable import Backend, Runnable
 from pymc_dmh.model.tape.values import Values
@@ -26,6 +29,9 @@ from pymc_dmh.model.variables.layout import Layout
 
 # The tape is audited this far from the start, which is itself often at a kink.
 _AUDITED_DISTANCE = 0.3
+
+# By variable, with a row for each draw.
+Draws = dict[str, np.ndarray]
 
 
 class Recorder:
@@ -37,53 +43,74 @@ class Recorder:
         self.model, self.variables = model, _traced_variables(model, var_names)
         self._layout = Layout(model.value_vars, {k: np.shape(v) for k, v in point.items()})
         self._computed = [v for v in self.variables if v not in model.value_vars]
+        self._uses_tape = uses_tape
+        self._ambiguity: str | None = None
+        self._build(point, self._checked(point))
+        self._take_up(point)
+
+    def _build(self, point: Mapping[str, Any], ambiguity: str | None) -> None:
+        model, self._ambiguity = self.model, ambiguity
         # Most go through one vector of float64, in compiled code. The rest would not survive that.
-        self._floats = [v for v in self._computed if _fits_float64(v, model)]
+        self._floats = [v for v in self._computed if not ambiguity and _fits_float64(v, model)]
         self._others = [v for v in self._computed if v not in self._floats]
         self._find_floats = self._find_others = self._find_shapes = None
-        self._check_indices(point)
+        self._audited: object = None
         with compile_lock:
             if self._floats:
-                parts: Sequence[Variable] = without_dims(self._floats)
+                self._written: Sequence[Variable] = without_dims(self._floats)
+                parts: Sequence[Variable] = self._written
                 if set(_names_of(model.deterministics)) & set(_names_of(self._floats)):
                     # As PyTensor would for PyMC's own trace. Transforms are stable as they are.
                     parts = stabilised(parts)
                 inputs = FlatInputs(model, model.value_vars, self._layout, point)
                 self._graph = inputs.graph(parts=parts)
-                self._find_floats = Runnable(self._graph, Backend("auto" if uses_tape else False))
+                backend = Backend("auto" if self._uses_tape else False)
+                check = functools.partial(check_shapes, self._floats, self._given(point))
+                self._find_floats = Runnable(self._graph, backend, check=check)
             if self._others:
                 self._find_others = self._function_of([as_tensor(v) for v in self._others])
-        self._audited: object = None
-        self._take_up(point)
 
     def _function_of(self, outputs: list[Any], mode: str | None = None) -> Any:
         with compile_lock, self.model as model:
             return compile_graph(model.value_vars, outputs, mode=mode, on_unused_input="ignore")
 
-    def _check_indices(self, point: Mapping[str, Any]) -> None:
-        check_indices(self._computed, Values({v: point[v.name] for v in self.model.value_vars}))
+    def _given(self, point: Mapping[str, Any]) -> dict[Variable, np.ndarray]:
+        return {v: np.array(point[v.name]) for v in self.model.value_vars}
+
+    def _checked(self, point: Mapping[str, Any]) -> str | None:
+        """Refuse indices out of bounds, and say if only PyMC's own backend gives its values."""
+        with compile_lock:
+            check_indices(self._computed, Values(given := self._given(point)))
+            return ambiguity_in(self._computed, given)
 
     def follow(self, point: Mapping[str, Any]) -> None:
         """Take up the current data, on which the shapes of Deterministics can depend."""
-        self._check_indices(point)
-        if self._find_floats is not None:
+        if (ambiguity := self._checked(point)) != self._ambiguity:
+            self._build(point, ambiguity)
+        elif self._find_floats is not None:
             self._find_floats.bind(data_changed=True)
         self._take_up(point)
 
     def _take_up(self, point: Mapping[str, Any]) -> None:
         tape = self._find_floats and self._find_floats.tape
+        self.dtypes = {variable.name: np.dtype(variable.dtype) for variable in self.variables}
         computed = {variable.name: variable.type.shape for variable in self._computed}
         computed |= zip(_names_of(self._floats), tape.shapes, strict=True) if tape else ()
-        if any(None in shape for shape in computed.values()):
+        if self._ambiguity:
+            # A backend may return another type than it declares, and PyMC stores that.
+            found = self._others_at({name: np.array([value]) for name, value in point.items()})
+            self.dtypes |= {name: values.dtype for name, values in found.items()}
+            computed = {name: values.shape[1:] for name, values in found.items()}
+        elif any(None in shape for shape in computed.values()):
             computed = dict(zip(computed, self._shapes_at(point), strict=True))
         self._outputs = Layout(self._floats, computed)
         self.shapes = {name: np.shape(value) for name, value in point.items()} | computed
         self.shapes = {variable.name: self.shapes[variable.name] for variable in self.variables}
-        if tape and tape is not self._audited and (wrong := self._audit(point)):
-            log.warning(dropped_shortcut(f"gave another {wrong[0]} than the model's own"))
-            self._find_floats = Runnable(self._graph, Backend(tape=False))
-            self._take_up(point)
+        if tape and tape is not self._audited:
+            self._audit_near(point)
         self._audited = tape
+        # The variables that were audited at a draw for not being finite.
+        self._not_finite: set[str] = set()
 
     def _shapes_at(self, point: Mapping[str, Any]) -> list[tuple[int, ...]]:
         if self._find_shapes is None:
@@ -93,29 +120,44 @@ class Recorder:
             found = self._find_shapes(*(point[v.name] for v in self.model.value_vars))
         return [tuple(map(int, shape)) for shape in found]
 
-    def _audit(self, point: Mapping[str, Any]) -> list[str]:
-        """The names of the variables that the tape gets wrong near `point`."""
+    def _audit_near(self, point: Mapping[str, Any]) -> None:
         rng, draws = np.random.default_rng(0), {}
         for name, _, shape, dtype in self._layout.parts:
             shift = _AUDITED_DISTANCE * rng.uniform(-1, 1, shape) * dtype.startswith("float")
             draws[name] = np.array([point[name] + shift], dtype)
-        try:
-            with np.errstate(all="ignore"):
-                ours = [values[0] for values in self._floats_at(draws, 1).values()]
-        except (AssertionError, IndexError):
-            # The model's own checks may rule the point out.
-            return []
-        given = {v: draws[v.name][0] for v in self.model.value_vars}
-        return [self._floats[k].name for k in disagreements(given, self._graph.parts, ours)]
+        # The model's own checks may rule the point out.
+        with contextlib.suppress(AssertionError, IndexError), np.errstate(all="ignore"):
+            self._passes(draws, self._floats_at(draws, 1), 0)
 
-    def __call__(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+    def _passes(self, draws: Draws, floats: Draws, row: int) -> bool:
+        """Audit the tape's `floats` at one draw, and drop the tape if they fail."""
+        given = {v: np.array(draws[v.name][row]) for v in self.model.value_vars}
+        ours = [values[row] for values in floats.values()]
+        if wrong := disagreements(given, self._written, ours):
+            log.warning(dropped_shortcut(another(self._floats[wrong[0]].name)))
+            graph = self._graph._replace(parts=self._written)
+            self._find_floats = Runnable(graph, Backend(tape=False))
+        return not wrong
+
+    def __call__(self, rows: np.ndarray) -> Draws:
         """`rows` has a field for each value variable, and is not empty."""
         found = {variable.name: rows[variable.name] for variable in self.model.value_vars}
         with bare_interrupts():
-            found |= self._floats_at(found, len(rows)) | self._others_at(found)
+            found |= self._audited_floats_at(found, len(rows)) | self._others_at(found)
         return {variable.name: found[variable.name] for variable in self.variables}
 
-    def _floats_at(self, draws: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    def _audited_floats_at(self, draws: Draws, count: int) -> Draws:
+        """PyTensor may know a form that stays finite where the tape's does not."""
+        floats = self._floats_at(draws, count)
+        for name, values in floats.items() if self._find_floats and self._find_floats.tape else ():
+            if name not in self._not_finite and not (is_finite := np.isfinite(values)).all():
+                self._not_finite.add(name)
+                row = int(is_finite.reshape(count, -1).all(axis=1).argmin())
+                if not self._passes(draws, floats, row):
+                    return self._floats_at(draws, count)
+        return floats
+
+    def _floats_at(self, draws: Draws, count: int) -> Draws:
         if self._find_floats is None:
             return {}
         parts = self._layout.parts
@@ -129,13 +171,13 @@ class Recorder:
                 self._find_floats(x, out)
         return self._outputs.unravel(outs)
 
-    def _others_at(self, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _others_at(self, draws: Draws) -> Draws:
         if self._find_others is None:
             return {}
         # Copies, since the fields of a record can be too ill-aligned for PyTensor.
         points = (map(np.array, point) for point in zip(*draws.values(), strict=True))
         columns = zip(*(self._find_others(*point) for point in points), strict=True)
-        return {v.name: np.array(c, v.dtype) for v, c in zip(self._others, columns, strict=True)}
+        return {v.name: np.array(c) for v, c in zip(self._others, columns, strict=True)}
 
 
 def _fits_float64(variable: Variable, model: Model) -> bool:

@@ -23,10 +23,8 @@ class Recording:
         self._chunk = 1
 
     def _room_for(self, draws: int) -> dict[str, np.ndarray]:
-        shapes = self._recorder.shapes
-        return {
-            v.name: np.empty((draws, *shapes[v.name]), v.dtype) for v in self._recorder.variables
-        }
+        shapes, dtypes = self._recorder.shapes, self._recorder.dtypes
+        return {name: np.empty((draws, *shape), dtypes[name]) for name, shape in shapes.items()}
 
     def count(self, chain: int, stop: int) -> int:
         """How many of a chain's first `stop` draws a result can hold."""

@@ -35,7 +35,7 @@ def traces_of(
             vars=recorder.variables,
             fn=recorder,
             var_shapes=recorder.shapes,
-            var_dtypes={variable.name: variable.dtype for variable in recorder.variables},
+            var_dtypes=recorder.dtypes,
         )
         trace.setup(0, chain, stats_dtypes)
         trace.samples, trace.draws = recording.samples(chain, stop), count

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from pymc.util import get_default_varnames
 
+from pymc_dmh.audit.messages import dropped_in_sampling
 from pymc_dmh.base.log import log
 from pymc_dmh.chain import messages
+from pymc_dmh.kernel.posterior import FailedAudit
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
 from pymc_dmh.sampling.convergence import MIN_DRAWS
-from pymc_dmh.sampling.executors import Executor
+from pymc_dmh.sampling.executors import choose_executor
 from pymc_dmh.sampling.history import Block, History
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.progress import Progress
@@ -26,6 +28,7 @@ from pymc_dmh.sampling.results import packaged, traces_of
 from pymc_dmh.sampling.rounds import Rounds
 from pymc_dmh.sampling.setup import Setup
 from pymc_dmh.sampling.stopping import StoppingRule
+from pymc_dmh.step import samplers_of
 
 # After Ctrl-C, the Deterministics of the last draws may take this long. Any left are dropped.
 _SECONDS_TO_RECORD = 1.0
@@ -47,8 +50,7 @@ class Run:
         """`finish` reworks PyMC's result. `seed` is the one drawn if the user gave none."""
         self._setup, self._finish, self._checkpoint = setup, finish, checkpoint
         self._keywords = keywords
-        no_rows = np.empty(0, setup.row_type)
-        self._histories = [History(Block(no_rows, first, [], {})) for first in setup.positions]
+        self._histories = self._empty_histories()
         self._began = time.perf_counter()
         self.draws, self._was_interrupted, self._said_slow = keywords.draws, False, False
         if checkpoint is not None:
@@ -56,8 +58,26 @@ class Run:
             if checkpoint.stored is not None:
                 self._resume(checkpoint, checkpoint.stored)
             self._save()
-        first = setup.tune if keywords.discard_tuned_samples else 0
-        self._recording = Recording(setup.recorder, self._histories, first)
+        self._recording = self._new_recording()
+
+    def _empty_histories(self) -> list[History]:
+        no_rows = np.empty(0, self._setup.row_type)
+        return [History(Block(no_rows, first, [], {})) for first in self._setup.positions]
+
+    def _new_recording(self) -> Recording:
+        first = self._setup.tune if self._keywords.discard_tuned_samples else 0
+        return Recording(self._setup.recorder, self._histories, first)
+
+    def _begin_again(self, fault: str) -> None:
+        """With no shortcut, and with none of the draws that one may have spoiled."""
+        log.warning(dropped_in_sampling(fault, restarts=True))
+        for sampler in samplers_of(self._setup.step):
+            sampler.distrust()
+        self._histories, self.draws = self._empty_histories(), self._keywords.draws
+        self._recording = self._new_recording()
+        if self._checkpoint is not None:
+            self._checkpoint.begin_again()
+            self._save(force=True)
 
     def _resume(self, checkpoint: Checkpoint, stored: dict[str, Any]) -> None:
         self._histories = checkpoint.histories()
@@ -82,11 +102,14 @@ class Run:
     def _stop(self) -> int:
         return self._setup.tune + self.draws
 
-    def sample(self, executor: Executor) -> None:
+    def sample(self) -> None:
         """Until there are enough draws, or until Ctrl-C if there are any."""
-        log.info(f"Sampling {len(self._histories)} chains in {executor.description}")
         try:
-            self._make_draws(executor)
+            try:
+                self._make_draws()
+            except FailedAudit as failure:
+                self._begin_again(str(failure))
+                self._make_draws()
         except BrokenProcessPool as error:
             raise BrokenProcessPool(_PROCESS_DIED) from error
         except KeyboardInterrupt:
@@ -112,8 +135,11 @@ class Run:
             self._said_slow = True
             log.warning(slow[0])
 
-    def _make_draws(self, executor: Executor) -> None:
-        keywords, rounds = self._keywords, Rounds(self._histories, executor)
+    def _make_draws(self) -> None:
+        keywords, runner = self._keywords, self._setup.runner
+        executor = choose_executor(runner, keywords.chains, keywords.cores, keywords.client)
+        log.info(f"Sampling {len(self._histories)} chains in {executor.description}")
+        rounds = Rounds(self._histories, executor)
         target_ess, shown = keywords.target_ess, keywords.progressbar and not keywords.quiet
         rule = None if target_ess is None else StoppingRule(target_ess, keywords.max_draws)
         progress = Progress(self._histories, self._setup.tune, rule, shown)

@@ -90,7 +90,7 @@ class Runner:
         takes_turns = self.step.tune and self._last_batch_seconds < _MOSTLY_PYTHON
         with _PYTHON_TURN if takes_turns else contextlib.nullcontext():
             began = time.perf_counter()
-            x, stats, _ = sampler.draw(point, most)
+            x, stats, *_ = sampler.draw(point, most)
             self._last_batch_seconds = time.perf_counter() - began
         rows = np.empty(len(stats), self._row_type)
         for name, column in sampler.layout.unravel(x).items():

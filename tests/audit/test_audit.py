@@ -21,6 +21,7 @@ from pymc_dmh.model.glm import likelihood, links, op, predictor
 from pymc_dmh.model.tape import draft, operations
 from pymc_dmh.model.tape.reading import Reading
 from pymc_dmh.model.tape.rules import scalars
+from pymc_dmh.sampling import recorder
 from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import eight_schools, every_kind, exact_tau, schools_step
 from tests.support.priors import gaussian_process, heavy_schools, synthetic_control, trading_off
@@ -172,16 +173,16 @@ WARP_FAULTS = {
 
 
 @pytest.mark.parametrize("name", WARP_FAULTS)
-def test_a_faulty_warp_is_reported(name, monkeypatch):
+def test_a_faulty_warp_is_dropped(name, monkeypatch, fallbacks):
     """Tuning learns these, so only a draw can show the fault."""
     build, plant, named = WARP_FAULTS[name]
     step = DirectionalMetropolis(model=(model := build()), rng=1)
     point = advance(step, model.initial_point(), 170)[0][-1]
     plant(monkeypatch)
     step.stop_tuning()
-    with pytest.warns(UserWarning, match=f"own {named} was off.*reparameterize=False"):
-        # Two draws are audited. One alone may lie where a warp changes next to nothing.
-        advance(step, point, 200)
+    advance(step, point, 1)
+    assert f"another {named}" in fallbacks.pop()
+    assert step._sampler._chain.density.is_plain
 
 
 TAPE_FAULTS = {
@@ -241,24 +242,119 @@ def test_a_small_term_is_not_hidden_by_a_large_likelihood(monkeypatch, fallbacks
     assert "another logp" in fallbacks.pop()
 
 
-@pytest.mark.parametrize("run", [sample, quick])
-def test_a_fault_that_shows_only_in_the_bulk_keeps_the_draws_and_warns(run, monkeypatch):
+FAR_FAULTS = {
+    "a wrong term": (lambda a: pt.maximum(a, 20) - 20, "logp"),
+    "a wall": (lambda a: pt.switch(a > 50.3, -np.inf, 0.0), "support"),
+}
+
+
+def far_from_its_start():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("a", 0, 100), 1, observed=[49.0, 51.0])
-        (a,) = model.value_vars
-        added_to_logp(pt.maximum(a, 20) - 20)(monkeypatch)
+        pm.Normal("y", pm.Normal("a", 0, 1e4), 1, observed=[49.0, 51.0])
+    return model
+
+
+def only_in_shortcuts(monkeypatch, change):
+    """Plant `change` of logp in every target but the one that takes no shortcut."""
+    right = target.Target._differentiate
+
+    def differentiate(self, deviations):
+        with monkeypatch.context() as patch:
+            if self.request.replaces_likelihoods:
+                altered(target, "stabilised", lambda o: [change(o[0]), *o[1:]])(patch)
+            return right(self, deviations)
+
+    monkeypatch.setattr(target.Target, "_differentiate", differentiate)
+
+
+@pytest.mark.parametrize("name", FAR_FAULTS)
+@pytest.mark.parametrize(("run", "tune"), [(sample, 100), (sample, 0), (quick, 100)])
+def test_a_fault_that_shows_only_in_the_bulk_is_dropped(run, tune, name, monkeypatch, fallbacks):
+    term, named = FAR_FAULTS[name]
+    with far_from_its_start() as model:
+        only_in_shortcuts(monkeypatch, lambda logp: logp + term(model.value_vars[0]))
         step = DirectionalMetropolis()
-        with pytest.warns(UserWarning, match='may be wrong.*gradient="autodiff", tape=False'):
-            assert run(step, tune=0, draws=50).posterior.sizes["draw"] == 50
+        assert is_fused(step)
+        idata = run(step, tune=tune, quiet=False, progressbar=False)
+    assert f"another {named}" in fallbacks.pop()
+    assert_follows(idata.posterior["a"], stats.norm(50, 0.5**0.5))
 
 
-def test_a_change_of_variables_that_loses_digits_is_reported(monkeypatch):
+def test_draws_outside_the_support_are_seen(monkeypatch, fallbacks):
+    with far_from_its_start() as model:
+        pm.Potential("wall", pt.switch(model["a"] > 48, -np.inf, 0.0))
+        (a,) = model.value_vars
+        only_in_shortcuts(monkeypatch, lambda _: -((a - 50) ** 2))
+        monkeypatch.setattr(Audit, "around", lambda *_: None)
+        draws = quick(DirectionalMetropolis(), quiet=False, progressbar=False).posterior["a"]
+    assert "another logp" in fallbacks.pop()
+    assert draws.max() <= 48
+
+
+def test_a_wall_of_the_models_own_is_no_fault():
+    with far_from_its_start() as model:
+        pm.Potential("wall", pt.log(model["a"] < 50))
+        draws = quick(DirectionalMetropolis()).posterior["a"]
+    assert_follows(draws, stats.truncnorm(-np.inf, 0, 50, 0.5**0.5))
+
+
+def test_pytensor_is_the_judge_where_numpy_overflows_as_the_tape_does(monkeypatch, fallbacks):
+    monkeypatch.setattr(target, "stabilised", list)
+    with pm.Model():
+        a = pm.Normal("a", 800)
+        pm.Normal("y", pt.log(1 + pt.exp(a)), observed=800.0)
+        step = DirectionalMetropolis()
+    assert "another logp" in fallbacks.pop()
+    assert "compiled by PyTensor" in repr(step)
+
+
+def test_and_of_a_deterministic_that_overflows_only_at_the_draws(monkeypatch, fallbacks):
+    monkeypatch.setattr(recorder, "stabilised", list)
+    with far_from_its_start() as model:
+        pm.Deterministic("soft", pt.log(1 + pt.exp(20 * model["a"])))
+        draws = quick(DirectionalMetropolis(), quiet=False, progressbar=False).posterior
+    assert "another soft" in fallbacks.pop()
+    np.testing.assert_allclose(draws["soft"], 20 * draws["a"])
+
+
+def faulty_after_tuning(monkeypatch):
+    right = Audit.of_draws
+
+    def of_draws(self, points, walker, done, are_kept):
+        is_late = are_kept and done + len(points.x) > 20
+        return "logp" if is_late else right(self, points, walker, done, are_kept)
+
+    monkeypatch.setattr(Audit, "of_draws", of_draws)
+
+
+def test_a_late_fault_restarts_a_whole_run_and_its_checkpoint(monkeypatch, fallbacks, tmp_path):
+    run = {"draws": 400, "checkpoint": tmp_path, "quiet": False, "progressbar": False}
+    plain = {"gradient": "autodiff", "reparameterize": False, "tape": False}
+    with far_from_its_start():
+        expected = quick(DirectionalMetropolis(**plain), draws=500)
+        with monkeypatch.context() as patch:
+            faulty_after_tuning(patch)
+            first = quick(DirectionalMetropolis(), **run)
+        assert "The run begins again" in fallbacks.pop()
+        longer = quick(DirectionalMetropolis(), **run | {"draws": 500})
+    assert_same_draws(longer, expected)
+    np.testing.assert_array_equal(first.posterior["a"], expected.posterior["a"][:, :400])
+
+
+def test_a_late_fault_in_pm_sample_keeps_the_draws_and_warns(monkeypatch):
+    faulty_after_tuning(monkeypatch)
+    warns = pytest.warns(UserWarning, match='may be wrong.*gradient="autodiff", tape=False')
+    with far_from_its_start(), warns:
+        assert sample(DirectionalMetropolis(), tune=20, draws=50).posterior.sizes["draw"] == 50
+
+
+def test_a_change_of_variables_that_loses_digits_is_dropped(monkeypatch, fallbacks):
     """A far centre leaves the map as it is, and logp right, but for what rounding takes."""
 
     def far_centre(quadratic, chosen):
         return quadratic._replace(centre=1e16 * (chosen & (quadratic.centre != 0)))
 
-    step = schools_step(False)
+    step = DirectionalMetropolis(model=eight_schools(False), rng=1)
     point = advance(step, step._sampler.model.initial_point(), 50)[0][-1]
     tuned = step._sampler._chain
     fit = tuned.density.fit
@@ -268,8 +364,8 @@ def test_a_change_of_variables_that_loses_digits_is_reported(monkeypatch):
     monkeypatch.setattr(Quadratic, "recentred", far_centre)
     tuned.walker.place(tuned.walker.evaluate(tuned.walker.x))
     step.stop_tuning()
-    with pytest.warns(UserWarning, match="change of variables.*reparameterize=False"):
-        step.step(point | step._sampler.layout.unravel(tuned.x))
+    step.step(point | step._sampler.layout.unravel(tuned.x))
+    assert "another change of variables" in fallbacks.pop()
 
 
 def test_it_changes_no_draw_and_no_count(monkeypatch):
@@ -278,7 +374,8 @@ def test_it_changes_no_draw_and_no_count(monkeypatch):
     altered(Audit, "of_draw", calls.append)(monkeypatch)
     quick(step, chains=1, **run)
     assert len(calls) == 3
-    monkeypatch.setattr(Audit, "of_draws", lambda *_: [])
+    monkeypatch.setattr(Audit, "of_draws", lambda *_: None)
+    monkeypatch.setattr(Audit, "of_tuning", lambda *_: None)
     unaudited = quick(step, **run)
     assert_same_draws(audited, unaudited)
     for group in ("sample_stats", "warmup_sample_stats"):

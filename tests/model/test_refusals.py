@@ -6,11 +6,17 @@ import itertools
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
+import pytensor.tensor as pt
 import pytest
+from pytensor.raise_op import Assert
+from scipy import sparse, stats
 
 from pymc_dmh import DirectionalMetropolis
+from tests.support.montecarlo import assert_follows
 from tests.support.ops import BlackBox
-from tests.support.running import advance, sample
+from tests.support.running import advance, quick, sample
+from tests.support.targets import assert_same_as_pymc, evaluate, is_fused
 
 
 def simulator(a):
@@ -118,3 +124,53 @@ def test_jax_in_a_forked_chain_stops_with_the_remedy(small_model):
         step = DirectionalMetropolis(compile_kwargs={"mode": "JAX"})
         with pytest.raises(Exception, match=r'JAX cannot run in a forked.*mp_ctx="spawn"'):
             sample(step, cores=2, mp_ctx="fork", draws=5, tune=5)
+
+
+@pytest.mark.parametrize("run", [sample, quick])
+@pytest.mark.parametrize("family", [pm.Normal, pm.Laplace])
+def test_data_of_unlike_lengths_are_named_before_anything_is_compiled(family, run, monkeypatch):
+    with pm.Model():
+        mean = pm.Data("X", np.ones((37, 2))) @ pm.Normal("b", shape=2)
+        family("seen", mean, 1, observed=pm.Data("y", np.zeros(37)))
+        step = DirectionalMetropolis()
+        pm.set_data({"X": np.ones((23, 2))})
+        monkeypatch.delattr(pytensor, "function")
+        with pytest.raises(ValueError, match=r"do not fit.*(?=.*X \(23, 2\))(?=.*y \(37,\))"):
+            run(step)
+
+
+def test_an_index_in_a_branch_that_the_data_switch_off_is_no_error():
+    with pm.Model():
+        a, group = pm.Normal("a", shape=2), pm.Data("group", [0, 1, 7])
+        mean = pytensor.ifelse(pm.Data("uses_groups", 0) > 0, pt.exp(a[group]).sum(), a[0])
+        pm.Normal("y", pm.Deterministic("mean", mean), observed=2.0)
+        step = DirectionalMetropolis(tape=True)
+        assert_follows(quick(step).posterior["mean"], stats.norm(1, 0.5**0.5))
+        pm.set_data({"uses_groups": 1})
+        with pytest.raises(IndexError, match="count from 0"):
+            quick(step)
+        pm.set_data({"group": [0, 1, 1]})
+        assert_same_as_pymc(step)
+
+
+@pytest.mark.parametrize("wraps", ["coefficient", "predictor"])
+def test_an_assert_inside_a_predictor_is_kept(wraps):
+    with pm.Model():
+        b, x = pm.Normal("b"), np.linspace(0, 1, 20)
+        check = Assert("b has grown")
+        eta = check(b, b < 5) * x if wraps == "coefficient" else check(b * x, b < 5) + 1
+        pm.Poisson("y", pt.exp(eta), observed=np.ones(20, int))
+        step = DirectionalMetropolis()
+    assert is_fused(step)
+    with pytest.raises(AssertionError, match="b has grown"):
+        evaluate(step, [6.0])
+
+
+def test_a_sparse_matrix_whose_places_were_changed_in_place_is_seen():
+    matrix = pytensor.sparse.shared(sparse.csr_matrix(np.eye(3) * [1.0, 2, 3]))
+    with pm.Model():
+        mean = pytensor.sparse.structured_dot(matrix, pm.Normal("b", shape=(3, 1)))
+        pm.Laplace("y", mean[:, 0], 1, observed=[1.0, 0, -1])
+        step = DirectionalMetropolis()
+    matrix.get_value(borrow=True).indices[:] = [2, 0, 1]
+    assert_same_as_pymc(step)

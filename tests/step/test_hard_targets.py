@@ -118,18 +118,13 @@ def test_proposals_where_logp_is_not_finite_are_rejected(outside):
     assert not idata.sample_stats["diverging"].any()
 
 
-def test_proposals_where_only_the_gradient_is_nan_are_rejected_with_a_warning():
+@pytest.mark.parametrize("options", [{}, {"tape": False}, {"gradient": "numeric"}], ids=str)
+def test_a_region_where_only_the_gradient_is_nan_is_sampled(options):
     with pm.Model():
         x = pm.Normal("x")
-        # Zero everywhere, but past 1 its gradient is 0 times infinity.
+        # Zero everywhere, but past 1 its gradient is 0 times infinity. On the tape, that is zero.
         pm.Potential("trap", pt.sqrt(pt.maximum(1 - x, 0)) * pm.Data("zero", 0.0))
-        with pytest.warns(UserWarning, match='gradient="numeric"'):
-            cut = sample(DirectionalMetropolis(tape=False))
-        whole = sample(DirectionalMetropolis(gradient="numeric"))
-        # On the tape, that product is zero.
-        taped = sample(DirectionalMetropolis())
-    assert_follows(taped.posterior["x"], stats.norm())
-    assert_follows(cut.posterior["x"], stats.truncnorm(-np.inf, 1))
+        whole = sample(DirectionalMetropolis(**options))
     assert_follows(whole.posterior["x"], stats.norm())
 
 

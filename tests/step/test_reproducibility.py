@@ -75,16 +75,22 @@ group, x, y = rng.integers(85, size=900), rng.normal(size=900), rng.normal(size=
 with pm.Model():
     a, b = (pm.Normal(f"m{k}") + pm.HalfNormal(f"s{k}") * pm.Normal(k, shape=85) for k in "ab")
     pm.Normal("y", a[group] + b[group] * x, pm.HalfNormal("noise"), observed=y)
-    step = pymc_dmh.DirectionalMetropolis(gradient="autodiff", reparameterize=False)
-    idata = pymc_dmh.sample(20, tune=20, step=step, random_seed=1, quiet=True)
-print(idata.posterior["a"].values.tolist())
+    for options in ({}, {"gradient": "autodiff", "reparameterize": False, "tape": False}):
+        step = pymc_dmh.DirectionalMetropolis(**options)
+        idata = pymc_dmh.sample(20, tune=50, step=step, random_seed=1, quiet=True)
+        print(idata.posterior["a"].values.tolist())
 """
 
 
 @pytest.mark.any_pymc
-def test_the_run_that_compiles_a_model_and_those_that_load_it_give_the_same_draws(tmp_path):
-    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={tmp_path}"
-    command, environment = [sys.executable, "-c", PROGRAM], os.environ | {"PYTENSOR_FLAGS": flags}
-    first, second = (subprocess.check_output(command, env=environment) for _ in range(2))
-    assert len(first) > 10_000
-    assert first == second
+def test_the_run_that_compiles_all_code_and_one_that_loads_it_give_the_same_draws(tmp_path):
+    flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={tmp_path / 'model'}"
+    caches = {"PYTENSOR_FLAGS": flags, "NUMBA_CACHE_DIR": str(tmp_path / "ours")}
+    command = [sys.executable, "-c", PROGRAM]
+    first = subprocess.check_output(command, env=os.environ | caches)
+    compiled = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    for name in ("run_tape", "_sweep", "interpreted_moves", "compiled_evaluate", "density"):
+        assert any(f".{name}" in path.name for path in compiled), name
+    assert subprocess.check_output(command, env=os.environ | caches) == first
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")} == compiled
+    assert len(first) > 20_000

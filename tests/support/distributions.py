@@ -91,6 +91,7 @@ _SCALAR = {
     "ZeroInflatedNegativeBinomial": (COUNTS, {"psi": 0.7, "mu": 2.0, "alpha": 1.2}),
     "ZeroInflatedPoisson": (COUNTS, {"psi": 0.7, "mu": 2.0}),
 }
+CONTINUOUS = {name: row for name, row in _SCALAR.items() if isinstance(row[0][0], float)}
 _OTHERS = {
     "CAR": (REAL, {"fixed": {"W": CHAIN}, "mu": UNIT, "alpha": 0.5, "tau": 1.2}),
     "Categorical": ([0, 1, 2], {"logit_p": REAL}),

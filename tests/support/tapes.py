@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode, get_default_mode
@@ -24,6 +25,7 @@ from pymc_dmh.model.tape.names import NAN
 from pymc_dmh.model.tape.work_area import WorkArea
 from pymc_dmh.model.variables.layout import Layout
 
+GRAPHS = int(os.environ.get("DMH_GRAPHS", "60"))
 # All of PyTensor's rewrites, without the seconds that Numba takes for each graph.
 MODE = os.environ.get("DMH_MODE") or Mode("py", "fast_run").excluding(
     "fusion", "inplace", "cxx_only", "BlasOpt"
@@ -31,6 +33,23 @@ MODE = os.environ.get("DMH_MODE") or Mode("py", "fast_run").excluding(
 # PyTensor keeps its default mode. If that were first made below, with no C++ compiler, all later
 # tests would run their graphs in Python.
 get_default_mode()
+
+
+def scalar_op_named(name):
+    modules = (pytensor.scalar.basic, pytensor.scalar.math)
+    ops = [op for m in modules for op in vars(m).values() if type(op).__name__ == name]
+    return ops[0] if ops else pytest.skip("This release of PyTensor has no such Op.")
+
+
+def on_tape_and_in_pytensor(model, expression, x):
+    """The entries of an expression of the model's one variable, at `x`."""
+    (variable,), point = model.value_vars, {model.value_vars[0].name: x}
+    inputs = FlatInputs(model, [variable], Layout([variable], {variable.name: x.shape}), point)
+    (output,) = model.replace_rvs_by_values([expression])
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        theirs = compile_graph([variable], output, mode=MODE)(x)
+    Tape(inputs.graph(parts=[output]))(x.ravel(), ours := np.empty(theirs.size))
+    return ours, theirs.ravel()
 
 
 class PoisonedArea(WorkArea):
@@ -62,6 +81,7 @@ class Pair:
         graph = self._graph(rewrite_pregrad(clone_replace(model.logp())), variables)
         self.start, (x, *outputs) = self.layout.ravel(self.point), graph.for_pytensor()
         self._x, self._outputs, self._check_bounds = x, outputs, model.check_bounds
+        self.slopes_compared = 0
         self._both = self._compiled(outputs)
         scalar_ops = (getattr(node.op, "scalar_op", None) for node in toposort(outputs))
         self._has_series = any(isinstance(op, ScalarLoop) for op in scalar_ops)
@@ -95,6 +115,7 @@ class Pair:
         np.testing.assert_allclose(logp, expected, precision, precision, err_msg=f"logp at {x}")
         if np.isfinite(expected):
             chosen = np.isfinite(slopes)
+            self.slopes_compared += chosen.sum()
             scale = 1 + np.abs(slopes[chosen]).max(initial=0)
             np.testing.assert_allclose(
                 gradient[chosen],

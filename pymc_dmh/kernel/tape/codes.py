@@ -89,6 +89,8 @@ class Function(IntEnum):
     REMAINDER = auto()
     ARCTAN2 = auto()
     EXPM1 = auto()
+    LOG2 = auto()
+    LOG10 = auto()
     ERF = auto()
     ERFC = auto()
     LOG_GAMMA = auto()

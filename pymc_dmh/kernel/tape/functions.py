@@ -19,6 +19,10 @@ def function_of(function: int, x: float, y: float) -> float:
         return math.atan2(x, y)
     if function == Function.EXPM1:
         return math.expm1(x)
+    if function == Function.LOG2:
+        return np.log2(x)
+    if function == Function.LOG10:
+        return np.log10(x)
     if function == Function.ERF:
         return math.erf(x)
     if function == Function.ERFC:

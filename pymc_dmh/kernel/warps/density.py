@@ -172,7 +172,8 @@ class WarpedDensity:
             inner = Warping(old.warps, self.size).converted(points, inward=True)
         else:
             inner = points
-        return self._warping.converted(inner, inward=False) if self._is_warped else inner
+        found = self._warping.converted(inner, inward=False) if self._is_warped else inner
+        return found.with_direction()
 
     def adopt(self, fit: Fit, walker: Walker) -> None:
         """Change coordinates with the walker in its place, unless the new ones fail there."""

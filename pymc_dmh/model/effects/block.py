@@ -20,6 +20,8 @@ MAX_CORRELATED = 10
 _LEAST_SCALE = 1e-30
 # A centred effect shrinks by no more than this beyond that, so that it stays a number.
 _LEAST_SHRINKAGE = 1e-270
+# The square of anything smaller is a number, with room to spare.
+_HUGE = 1e100
 
 
 class Precision(NamedTuple):
@@ -122,12 +124,15 @@ class Independent(Block):
     def _unit(self) -> TensorVariable:
         """The value less its mean, where u is 1."""
         if self.multiplier is not None:
-            return 1 / safe_scale(self.multiplier)
+            return 1 / safe_multiplier(self.multiplier)
         return pt.clip(self.scale.astype("float64") / _LEAST_SCALE, _LEAST_SHRINKAGE, 1.0)
 
     @property
     def deviation_scale(self) -> TensorVariable:
-        return pt.atleast_Nd(pt.mul(*map(safe_scale, self.spread)), n=len(self.shape))
+        scale = safe_scale(self.scale)
+        if self.multiplier is not None:
+            scale = scale * safe_multiplier(self.multiplier)
+        return pt.atleast_Nd(scale, n=len(self.shape))
 
     def deviation(self) -> TensorVariable:
         return self.deviation_of(as_tensor(self.value))
@@ -246,6 +251,15 @@ def _summed_over(shape: tuple[int, ...], tensor: TensorVariable) -> TensorVariab
 
 def safe_scale(scale: TensorVariable) -> TensorVariable:
     return pt.maximum(pt.abs(scale.astype("float64")), _LEAST_SCALE)
+
+
+def or_else(tensor: TensorVariable, stand_in: np.ndarray | float) -> TensorVariable:
+    """For a part of the map alone. The model may not use it where it is NaN or overflows."""
+    return pt.switch(pt.abs(tensor) < _HUGE, tensor, stand_in)
+
+
+def safe_multiplier(multiplier: TensorVariable) -> TensorVariable:
+    return safe_scale(or_else(multiplier.astype("float64"), 1.0))
 
 
 def _diagonal(matrix: TensorVariable) -> TensorVariable:

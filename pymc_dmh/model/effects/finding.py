@@ -17,16 +17,16 @@ from scipy import sparse
 
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.kernel.glm.family import Unsupported
-from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Correlated, Independent
+from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Correlated, Independent, or_else
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
 from pymc_dmh.model.effects.process import MAX_POINTS, Process, non_centred
 from pymc_dmh.model.effects.series import MAX_AR_ORDER, AutoRegression, Integrated, RandomWalk
 from pymc_dmh.model.effects.stand_in import STAND_IN, Family, StandIn, family_of, stand_in
-from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer, trial_points
+from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer
 from pymc_dmh.model.graphs.ops import constant_number, in_float64, is_scalar, unwrapped
 from pymc_dmh.model.graphs.parameters import ModelGraph, distribution_of
-from pymc_dmh.model.tape.values import Given, Values
+from pymc_dmh.model.tape.values import Given, Values, trial_points
 
 # The terms of logp: by random variable, and then by the number of each potential.
 Terms = dict[Variable | int, TensorVariable]
@@ -205,7 +205,8 @@ class _Finder:
         elif kind == "lognormal" or (found := self._tracer.scaling_of(value, shape)) is None:
             return None
         elif found.groups is not None:
-            return Correlated(rv, value, shape, mean, factor=found.multiplier, groups=found.groups)
+            factor = or_else(found.multiplier, np.eye(found.groups.shape[1]))
+            return Correlated(rv, value, shape, mean, factor, found.groups)
         else:
             block = Independent(rv, value, shape, mean, scale, multiplier=found.multiplier)
         return self._summed(block)
@@ -224,13 +225,16 @@ class _Finder:
             )
         if type(op) is AutoRegressiveRV and op.ar_order <= min(MAX_AR_ORDER, shape[-1] - 1):
             rho, scale, first, _ = parameters
+            is_forecast = self._tracer.unused_ends_of(value)
+            is_forecast[..., : op.ar_order] = False
             rhos = [in_float64(rho[..., k, None]) for k in range(op.ar_order + op.constant_term)]
             return AutoRegression(
                 *(rv, value, shape),
                 constant=rhos[0] if op.constant_term else None,
                 coefficients=rhos[op.constant_term :],
                 scale=in_float64(scale[..., None]),
-                first=_normal_parameters(first),
+                first=first,
+                is_forecast=is_forecast,
             )
         return None
 
@@ -296,13 +300,6 @@ def _factor_of(covariance: TensorVariable) -> TensorVariable | None:
     if left is None or not getattr(left.tag, "lower_triangular", False):
         return pt.linalg.cholesky(covariance)
     return left
-
-
-def _normal_parameters(rv: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
-    if distribution_of(rv) != "normal":
-        return None
-    mean, scale = map(in_float64, rv.owner.op.dist_params(rv.owner))
-    return mean, scale
 
 
 def _noise(graph: ModelGraph) -> TensorVariable | None:

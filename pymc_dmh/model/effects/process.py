@@ -14,8 +14,8 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pymc_dmh.kernel.effects.records import Batch, PriorTerms
-from pymc_dmh.model.effects.block import Block, Precision, safe_scale
-from pymc_dmh.model.graphs.ops import as_tensor, is_scalar, operation, unwrapped
+from pymc_dmh.model.effects.block import Block, Precision, safe_multiplier
+from pymc_dmh.model.graphs.ops import as_tensor, is_if_else, is_scalar, operation, unwrapped
 from pymc_dmh.model.graphs.parameters import ModelGraph
 
 # A move multiplies matrices of this side. Past it, they take more memory than the model does.
@@ -85,12 +85,28 @@ def non_centred(
     clients = _clients(graph.expressions)
     if len(_uses(value, clients)) != 1 or not graph.sources(root):
         return None
+    # Where the factor fails there is no map, and the model may do without it just there.
+    if _may_go_unused(graph, value):
+        return None
     uses, multiplier = _uses(products[0][0], clients), _ONE
     if len(uses) == 1 and operation(uses[0]) == "Mul":
         others = [v for v in uses[0].owner.inputs if value not in graph.sources(v)]
         if others and all(map(is_scalar, others)):
-            multiplier = safe_scale(pt.mul(1.0, *others).squeeze())
+            multiplier = safe_multiplier(pt.mul(1.0, *others).squeeze())
     return Process(rv, value, shape, multiplier * matrix, multiplier=multiplier)
+
+
+def _may_go_unused(graph: ModelGraph, value: Variable) -> bool:
+    """Whether other variables decide if a branch with `value` in it is taken."""
+    choices = (
+        node for node in toposort(graph.expressions) if value in graph.sources(node.outputs[0])
+    )
+    deciding = (
+        graph.sources(node.inputs[0])
+        for node in choices
+        if operation(node.outputs[0]) == "Switch" or is_if_else(node)
+    )
+    return any(sources and value not in sources for sources in deciding)
 
 
 def _is_view(variable: Variable) -> bool:

@@ -30,6 +30,7 @@ from pymc_dmh.model.effects.design import Design, Roles
 from pymc_dmh.model.effects.finding import Findings, Terms
 from pymc_dmh.model.effects.process import Process
 from pymc_dmh.model.effects.underflow import with_safe_roots
+from pymc_dmh.model.graphs.branches import without_dead_branches
 from pymc_dmh.model.graphs.flat import FlatInputs, flattened
 from pymc_dmh.model.graphs.gradients import differentiate
 from pymc_dmh.model.running.runnable import Backend, Runnable
@@ -87,7 +88,7 @@ class Deviations:
         parts = [Precision(weight[None], 1, PriorTerms(none, none, none))]
         parts += [block.precision() for block in blocks]
         precision = joined(parts, [0, *(self._places[block.value].start for block in blocks)])
-        (vector,) = with_safe_roots(self._substituted([precision.values]))
+        (vector,) = with_safe_roots(without_dead_branches(self._substituted([precision.values])))
         slopes = pt.tensor("slopes", dtype="float64", shape=(precision.size,))
         pulled = differentiate((vector * slopes).sum(), self.variables, self._layout, "auto").slopes
         deviations = {part.value: part.deviation() for part in self._parts}

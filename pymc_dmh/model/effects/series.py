@@ -12,13 +12,14 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dmh.kernel.effects.records import Batch, PriorTerms
 from pymc_dmh.model.effects.block import Block, Independent, Precision, distinct_entries, joined
-from pymc_dmh.model.graphs.ops import as_tensor
+from pymc_dmh.model.graphs.ops import as_tensor, in_float64
+from pymc_dmh.model.graphs.parameters import distribution_of
 
 # The band grows with the order of an autoregression, and its cost with the square of that.
 MAX_AR_ORDER = 6
 # P is all but singular, and with this on its diagonal rounding cannot leave it without a factor.
 _RIDGE = 1 + 1e-14
-# With explosive coefficients it is singular to the last digit, and its factor would be noise.
+# Until the data have their say, explosive coefficients leave it singular to the last digit.
 _AR_RIDGE = 1 + 1e-7
 # In standard deviations of a step.
 _WIDE = 100.0
@@ -115,39 +116,98 @@ class RandomWalk(Block):
 
 @dataclass
 class AutoRegression(Block):
-    """u is the value itself. The parameters broadcast with it."""
+    """u is the value itself, but in a forecast it is the innovation.
+
+    No data hold a forecast, which explosive coefficients take beyond the digits of its innovations.
+    The parameters broadcast with the value.
+    """
 
     constant: TensorVariable | None
     coefficients: list[TensorVariable]
     scale: TensorVariable
-    # The mean and the scale of the first values, if they are normal.
-    first: tuple[TensorVariable, TensorVariable] | None
+    # The distribution of the first values.
+    first: TensorVariable
+    is_forecast: np.ndarray
 
     @property
     def form(self) -> str:
-        return "autoregression"
+        return "autoregression" + " with a forecast" * bool(self.is_forecast.any())
 
     @property
     def spread(self) -> list[TensorVariable]:
-        parts = (self.constant, *self.coefficients, self.scale, *(self.first or ()))
+        parts = (self.constant, *self.coefficients, self.scale, *(self._normal_first or ()))
         return [part for part in parts if part is not None]
 
+    @property
+    def _normal_first(self) -> list[TensorVariable] | None:
+        """The mean and the scale of the first values, if they are normal."""
+        node = self.first.owner
+        is_normal = distribution_of(self.first) == "normal"
+        return list(map(in_float64, node.op.dist_params(node))) if is_normal else None
+
+    def _expected(self, levels: TensorVariable) -> TensorVariable:
+        terms = (rho * _lagged(levels, k + 1) for k, rho in enumerate(self.coefficients))
+        return sum(terms, 0.0 if self.constant is None else self.constant)  # type: ignore
+
     def deviation(self) -> TensorVariable:
-        return as_tensor(self.value)
+        value = as_tensor(self.value)
+        if not self.is_forecast.any():
+            return value
+        return pt.where(self.is_forecast, value - self._expected(value), value)
 
     def value_from(self, deviation: TensorVariable) -> TensorVariable:
-        return deviation
+        if not (length := int(self.is_forecast.sum(axis=-1).max())):
+            return deviation
+        known = pt.where(self.is_forecast, 0.0, deviation)
+        pushes = pt.where(self.is_forecast, deviation + self._expected(known), 0.0)[..., -length:]
+        return known[..., -length:].inc(_recurrence(pushes, self.coefficients, length))
+
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
+        if not self.is_forecast.any():
+            return None
+        order = len(self.coefficients)
+        innovations = pt.where(self.is_forecast, deviation, deviation - self._expected(deviation))
+        later = pm.logp(pm.Normal.dist(0, self.scale), innovations[..., order:], warn_rvs=False)
+        return later.sum() + pm.logp(self.first, deviation[..., :order], warn_rvs=False).sum()
 
     def precision(self) -> Precision:
-        order, weights = len(self.coefficients), [1.0, *(-rho for rho in self.coefficients)]
-        parts = [_banded(self.places, order, weights, self.scale**-2, self.constant, _AR_RIDGE)]
+        order, constant = len(self.coefficients), self.constant
+        is_linked = ~self.is_forecast[..., order:] if self.is_forecast.any() else None
+        weights = [-rho if is_linked is None else -rho * is_linked for rho in self.coefficients]
+        constant = constant if constant is None or is_linked is None else constant * is_linked
+        parts = [_banded(self.places, order, [1.0, *weights], self.scale**-2, constant, _AR_RIDGE)]
         # Without some prior on the first values, P would be singular.
-        mean, scale = self.first or (None, _WIDE * self.scale)
+        mean, scale = self._normal_first or (None, _WIDE * self.scale)
         parts.append(_banded(self.places[..., :order], 0, [1.0], scale**-2, mean))
         return joined(parts, [0, 0])
 
     def batches(self) -> list[Batch]:
         return [Batch(self.places.ravel(), "series")]
+
+
+def _lagged(series: TensorVariable, lag: int) -> TensorVariable:
+    """With zeros before its start."""
+    return pt.concatenate([pt.zeros_like(series[..., :lag]), series[..., :-lag]], axis=-1)
+
+
+def _recurrence(
+    pushes: TensorVariable, coefficients: Sequence[TensorVariable], length: int
+) -> TensorVariable:
+    """x[t] = pushes[t] + Σₖ coefficients[k] x[t − k − 1], in log₂(length) passes and no loop.
+
+    With φ(B)x = pushes, multiplying by φ(−B) leaves a polynomial in B², whose lags are doubled.
+    """
+    weights, lag = [pt.constant(1.0), *(-rho for rho in coefficients)], 1
+    while lag < length:
+        turned = [-weight if k % 2 else weight for k, weight in enumerate(weights)]
+        terms = [w * _lagged(pushes, k * lag) for k, w in enumerate(turned) if 0 < k * lag < length]
+        pairs = list(itertools.product(enumerate(weights), enumerate(turned)))
+        weights = [
+            pt.add(0.0, *(a * b for (i, a), (j, b) in pairs if i + j == 2 * k))
+            for k in range(len(weights))
+        ]
+        pushes, lag = pt.add(pushes, *terms), 2 * lag
+    return pushes
 
 
 def differenced(levels: TensorVariable, axis: int, order: int) -> TensorVariable:

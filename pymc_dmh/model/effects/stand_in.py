@@ -4,6 +4,7 @@ On the unconstrained scale, that normal is centred on the family's support point
 there as the family's own density. The prior itself stays in logp.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,12 +29,14 @@ from pymc_dmh.model.effects.block import (
     Independent,
     Precision,
     distinct_entries,
-    safe_scale,
+    or_else,
+    safe_multiplier,
     split_by_kind,
 )
 from pymc_dmh.model.graphs.ops import as_tensor, in_float64, is_real, operation
 from pymc_dmh.model.graphs.parameters import ModelGraph, core_op_of
 from pymc_dmh.model.tape.values import Values
+from pymc_dmh.private import has_bounds
 
 STAND_IN = "stand-in"
 # Where the continuous families of PyTensor and PyMC are defined.
@@ -58,10 +61,16 @@ class Family(NamedTuple):
     def _drawn(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
         if isinstance(self.op, RandomVariable):
             rng = pytensor.shared(np.random.default_rng(0))
-            return self.op.make_node(rng, None, *parameters).outputs[1]
-        return self.op.rebuild_rv(*parameters)  # type: ignore[attr-defined]
+            # A support point in single precision would hide which parameter is the location.
+            (op := copy.copy(self.op)).dtype = "float64"
+            return op.make_node(rng, None, *parameters).outputs[1]
+        with pytensor.config.change_flags(floatX="float64"):
+            return self.op.rebuild_rv(*parameters)  # type: ignore[attr-defined]
 
     def logp(self, parameters: Sequence[TensorVariable], value: TensorVariable) -> TensorVariable:
+        if not isinstance(self.op, RandomVariable):
+            # A symbolic one takes its size from its parameters, and gives logp that size.
+            parameters = pt.broadcast_arrays(value, *parameters)[1:]
         drawn = self._drawn(parameters)
         if self.transform is None:
             return pm.logp(drawn, value, warn_rvs=False)
@@ -133,6 +142,9 @@ def family_of(rv: TensorVariable, transform: Transform | None) -> Family | None:
         return None
     if not is_real(rv):
         return None
+    # Its location would take the bounds of its support along.
+    if transform is None and has_bounds(op, rv):
+        return None
     if (kind := type(transform).__name__) in _TRANSFORMS:
         return Family(op, _TRANSFORMS[kind])
     is_interval = kind in ("Interval", "IntervalTransform") and not hasattr(rv.type, "dims")
@@ -154,7 +166,8 @@ def stand_in(
     neutral = pt.constant(float(family.transform is not None), dtype="float64")
     own = [neutral if k in locations else parameter for k, parameter in enumerate(parameters)]
     pull, height = family.peak(own)
-    width = pt.exp(-height) / math.sqrt(2 * math.pi)
+    # A support point can overflow where the density is as good as ever.
+    pull, width = or_else(pull, 0.0), or_else(pt.exp(-height) / math.sqrt(2 * math.pi), 1.0)
     if family.transform is None:
         require(len(locations) == 1)
         mean = parameters[locations[0]]
@@ -162,18 +175,18 @@ def stand_in(
         multiplier = None if graph.sources(mean) else multiplier
         found = StandIn(*block, mean, width, multiplier, shifted=(family, own))
         if np.any(values[pull]):
-            found.pull = pull if multiplier is None else pull * safe_scale(multiplier)
+            found.pull = pull if multiplier is None else pull * safe_multiplier(multiplier)
         return found
     centre = family.peak(parameters)[0]
     others = [v for v in graph.sources(centre) - graph.sources(width) if is_real(v)]
     if not others:
-        return StandIn(*block, pt.constant(0.0), width, pull=centre)
+        return StandIn(*block, pt.constant(0.0), width, pull=or_else(centre, 0.0))
     zeros = {v: np.zeros_like(values.given[v]) for v in others}
     if not np.isfinite(Values({**values.given, **zeros})[centre]).all():
-        return StandIn(*block, centre, width)
+        return StandIn(*block, or_else(centre, 0.0), width)
     constants: dict = {v: v.type.constant_type(v.type, x) for v, x in zeros.items()}
     pull = as_tensor(graph_replace([centre], constants)[0])
-    return StandIn(*block, centre - pull, width, pull=pull)
+    return StandIn(*block, or_else(centre - pull, 0.0), width, pull=or_else(pull, 0.0))
 
 
 def _locations(family: Family, values: list[np.ndarray], varying: list[int]) -> list[int]:

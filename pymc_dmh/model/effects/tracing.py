@@ -17,7 +17,7 @@ from pymc_dmh.model.graphs.parameters import ModelGraph
 from pymc_dmh.model.tape import operations as ops
 from pymc_dmh.model.tape.names import FIRST, Names, compact, is_uniform
 from pymc_dmh.model.tape.reading import Evaluation, Reading
-from pymc_dmh.model.tape.values import Given
+from pymc_dmh.model.tape.values import Given, trial_points
 
 # The levels of a walk of higher order have a precision too ill-conditioned to factor.
 MAX_WALK_ORDER = 2
@@ -74,7 +74,7 @@ class Tracer:
     """A scale is what depends on the `moved` variables, and is positive at some trial points."""
 
     def __init__(self, graph: ModelGraph, moved: set[Variable], start: Given) -> None:
-        self._reading, self._moved, self._model = Reading(start), moved, graph.model
+        self._reading, self._moved, self._graph = Reading(start), moved, graph
         for expression in graph.expressions:
             self._reading.owners(expression)
         self._sketch = sketch = self._reading.sketch
@@ -123,6 +123,11 @@ class Tracer:
                 return Sums(axis, min(len(strides), MAX_WALK_ORDER))
         return None
 
+    def unused_ends_of(self, value: Variable) -> np.ndarray:
+        """Marks the entries after the last one of each series that the data have a say in."""
+        is_used = self._reading.entries_behind(self._graph.behind_the_data, value)
+        return ~np.logical_or.accumulate(is_used[..., ::-1], axis=-1)[..., ::-1]
+
     def _factors(self, path: Path) -> list[TensorVariable]:
         factors = (*path.factors, *(path.step_lengths if path.strides else ()))
         found = ((self._reading.expression(names), divides) for names, divides in factors)
@@ -132,7 +137,8 @@ class Tracer:
         if value not in self._paths:
             (owner,), size = self._reading.owners(value), self._reading.names(value).size
             # A zero-sum variable is a mixture of the entries of its value.
-            is_plain = self._model.rvs_to_transforms[self._model.values_to_rvs[value]] is None
+            model = self._graph.model
+            is_plain = model.rvs_to_transforms[model.values_to_rvs[value]] is None
             start = Path(np.arange(size) if is_plain else None, size)
             self._paths[value] = list(self._follow(owner, start, value, set()))
         return self._paths[value]
@@ -289,12 +295,3 @@ def _summed(path: Path) -> Path:
     if steps.size != 1:
         return path._replace(origins=None)
     return path._replace(strides=(*path.strides, int(steps[0])))
-
-
-def trial_points(start: Given) -> Iterator[Given]:
-    """Two opposite pairs of points, so that a coefficient that can change sign does."""
-    rng = np.random.default_rng(0)
-    for _ in range(2):
-        drawn = {v: rng.uniform(-0.9, 0.9, x.shape) for v, x in start.items() if is_real(v)}
-        for sign in (1, -1):
-            yield {**start, **{v: np.asarray(sign * x, v.type.dtype) for v, x in drawn.items()}}

@@ -8,6 +8,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 
 from pymc_dmh.kernel.addresses import call_address, call_pointer
+from pymc_dmh.model.graphs.ops import name_pullback_for_pytensor_2
 from pymc_dmh.model.running.native import DIGEST
 from pymc_dmh.private import register_numba_code
 
@@ -33,9 +34,7 @@ class GlmLogp(Op):
         return [cotangents[0] * outputs[1], DisconnectedType()()]
 
 
-if not hasattr(Op, "pullback"):
-    # PyTensor 2's name, which PyTensor 3 warns of.
-    GlmLogp.L_op = GlmLogp.pullback  # type: ignore[method-assign, assignment]
+name_pullback_for_pytensor_2(GlmLogp)
 
 
 def _in_numba(inputs: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -56,6 +56,8 @@ def terms_of(reading: Reading, predictor: Variable, shape: tuple[int, ...]) -> l
     """The terms whose sum is `predictor`, once that is broadcast to `shape` and flattened."""
     names = reading.names(predictor)
     try:
+        # Its terms would pass an `Assert` by.
+        require(all(one.operation is not ops.CHECK for one in reading.sketch.instructions))
         terms = list(_Expansion(reading).terms(np.broadcast_to(names, shape).reshape(-1)))
         require(sum(term.places.size > 1 for term in terms) <= _MAX_GATHERS)
     except Unsupported:

@@ -1,13 +1,13 @@
 """Questions about single variables and Ops of a PyTensor graph."""
 
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp, ViewOp
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -94,3 +94,35 @@ def unwrapped(variable: TensorVariable) -> TensorVariable:
 def constant_number(variable: TensorVariable) -> float | None:
     bare = unwrapped(variable)
     return float(bare.data.item()) if isinstance(bare, Constant) and is_scalar(bare) else None
+
+
+def is_if_else(node: Apply) -> bool:
+    return type(node.op).__name__ == "IfElse"
+
+
+def branch_of(inputs: Sequence[Variable], truth: bool) -> Sequence[Variable]:
+    """Those inputs of an `ifelse` that it returns."""
+    middle = 1 + len(inputs) // 2
+    return inputs[1:middle] if truth else inputs[middle:]
+
+
+def rebuilt(
+    outputs: Sequence[Variable],
+    replace: Callable[[Apply, list[Variable]], Sequence[Variable] | None],
+) -> list[Any]:
+    """The graph with what `replace` makes of each node and its new inputs, where not None."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        found = replace(node, inputs)
+        if found is None and any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            found = node.clone_with_new_inputs(inputs, strict=False).outputs
+        if found is not None:
+            new.update(zip(node.outputs, found, strict=True))
+    return [new.get(variable, variable) for variable in outputs]
+
+
+def name_pullback_for_pytensor_2(kind: Any) -> None:
+    """Give an Op's `pullback` its old name, which PyTensor 3 warns of."""
+    if not hasattr(Op, "pullback"):
+        kind.L_op = kind.pullback

@@ -31,6 +31,7 @@ class ModelGraph:
         found = iter(self.expressions)
         self.parameters = {rv: [next(found) for _ in own] for rv, own in given.items()}
         self._free = {next(found) for _ in model.free_RVs}
+        self._potentials = list(found)
         self._sources = {v: frozenset([v]) for v in model.value_vars}
 
     def sources(self, variable: Variable) -> frozenset[Variable]:
@@ -40,6 +41,18 @@ class ModelGraph:
                 found = frozenset().union(*(self._sources.get(v, ()) for v in node.inputs))
                 self._sources.update(dict.fromkeys(node.outputs, found))
         return self._sources.get(variable, frozenset())
+
+    @property
+    def behind_the_data(self) -> list[TensorVariable]:
+        """The expressions that bear on data. Those of a variable that only predicts do not."""
+        model = self.model
+        found = [*self._potentials, *(v for rv in model.observed_RVs for v in self.parameters[rv])]
+        for rv in reversed(model.free_RVs):
+            value = model.rvs_to_values[rv]
+            # Another step moves a discrete one, which then holds its parameters as data do.
+            if not is_real(value) or any(value in self.sources(v) for v in found):
+                found += self.parameters[rv]
+        return found
 
     def is_smooth(self, variable: Variable) -> bool:
         """Whether no discrete variable, switch or clip lies between it and the free variables."""

@@ -1,19 +1,24 @@
-"""Refuses a graph that draws random numbers, or has an index out of bounds."""
+"""Refuses a graph that draws random numbers, or whose indices or shapes do not fit."""
 
 from collections.abc import Sequence
 from typing import cast
 
+import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_dmh.kernel.glm.family import Unsupported
-from pymc_dmh.model.graphs.ops import as_tensor
-from pymc_dmh.model.tape.values import Values
+from pymc_dmh.model.graphs.branches import nodes_reached
+from pymc_dmh.model.graphs.ops import as_tensor, without_dims
+from pymc_dmh.model.tape.values import Given, Values
 
+# What NumPy and PyTensor raise for shapes. Their subclasses are for values.
+_MISFITS = (ValueError, AssertionError)
 _REMEDIES = {
     "Simulator": "It comes from pm.Simulator, which needs pm.sample_smc.",
     "Minibatch": "It comes from pm.Minibatch: pass all of the data, or use pm.fit.",
@@ -26,16 +31,46 @@ _OTHERWISE = (
 
 def check_indices(outputs: Sequence[Variable], values: Values) -> None:
     """Raises IndexError for an index out of bounds, which PyTensor 3's Numba code would read."""
-    for node in toposort(outputs):
-        if type(node.op).__name__.startswith(("AdvancedSubtensor", "AdvancedIncSubtensor")):
-            try:
-                values[node.outputs[0]]
-            except Unsupported as error:
-                if isinstance(error.__cause__, IndexError):
-                    raise IndexError(
-                        f"In the model, {error.__cause__}. Indices count from 0, and new data must "
-                        "have no more groups than the variable that it indexes."
-                    ) from None
+    for node in nodes_reached(outputs, values):
+        name = type(node.op).__name__
+        is_indexing = name.startswith(("AdvancedSubtensor", "AdvancedIncSubtensor"))
+        if is_indexing and isinstance(error := _error_at(node, values), IndexError):
+            raise IndexError(
+                f"In the model, {error}. Indices count from 0, and new data must "
+                "have no more groups than the variable that it indexes."
+            )
+
+
+def check_shapes(outputs: Sequence[Variable], point: Given) -> None:
+    """Raises ValueError for arrays that do not fit together, with the data that they come from."""
+    for output in without_dims(outputs):
+        # Apart, since `Values` keeps all that it finds.
+        values = Values(point)
+        if type(_error_at(output.owner, values)) not in _MISFITS:
+            continue
+        node = next(n for n in nodes_reached([output], values) if _error_at(n, values))
+        if isinstance(node.op, CheckAndRaise) and "shape" not in node.op.msg:
+            continue
+        shapes = [str(shape) for v in node.inputs if (shape := np.shape(values[v]))]
+        named = {v.name: np.shape(values[v]) for v in ancestors(node.inputs) if _is_data(v)}
+        sources = ", ".join(f"{name} {shape}" for name, shape in named.items() if shape)
+        raise ValueError(
+            f"In the model, arrays of the shapes {' and '.join(shapes)} do not fit or broadcast in "
+            f"{node.op}. They come from {sources or 'constants'}. Give `pm.set_data` all data "
+            "that share a dimension, and give an observed variable the `shape` of its data."
+        )
+
+
+def _is_data(variable: Variable) -> bool:
+    return variable.owner is None and variable.name is not None and hasattr(variable.type, "shape")
+
+
+def _error_at(node: Apply | None, values: Values) -> BaseException | None:
+    try:
+        _ = node and values[node.outputs[0]]
+    except Unsupported as error:
+        return error.__cause__
+    return None
 
 
 def refuse_if_random(terms: Sequence[Variable]) -> None:

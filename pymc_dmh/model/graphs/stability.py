@@ -1,18 +1,24 @@
 """The rewrites by which PyTensor keeps a graph's values right far into the tails."""
 
+import sys
 from collections.abc import Sequence
+from typing import Any
 
 import pytensor
+import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import optdb
-from pytensor.graph.basic import Variable
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.tensor.basic import Alloc
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
-from pymc_dmh.model.graphs.ops import without_dims
+from pymc_dmh.model.graphs.ops import name_pullback_for_pytensor_2, operation, without_dims
 
 # PyTensor makes these only late in compiling, which the tape never comes to. Without them, the logp
 # of a Beta is NaN where its value rounds to 1. The first few restore the forms that the rest match.
@@ -29,10 +35,69 @@ _LATE = (
 _NEEDS_SHAPES = pytensor.__version__.startswith("2.")
 
 
+_ONE = pt.constant(1.0, dtype="float32")
+# PyTensor 2 and 3 keep it in different modules.
+_SLogDet: Any = vars(sys.modules[pt.linalg.slogdet.__module__])["SLogDet"]
+
+
+class LogDeterminant(_SLogDet):
+    """With the gradient that PyTensor's Op lacks. By way of `det`, that would overflow too."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False, True]]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
+        return [cotangents[1] * pt.transpose(pt.linalg.inv(inputs[0]))]
+
+
+name_pullback_for_pytensor_2(LogDeterminant)
+
+
+def _kind_of(variable: Variable) -> str:
+    op = variable.owner and variable.owner.op
+    return operation(variable) or type(getattr(op, "core_op", op)).__name__
+
+
+def _log_of_factor(factor: Variable) -> tuple[Any, Any] | None:
+    """For a determinant or a sum of exponentials: the log of its magnitude, and its sign."""
+    node, kind = factor.owner, _kind_of(factor)
+    if kind in ("Abs", "DimShuffle") and (found := _log_of_factor(node.inputs[0])):
+        if kind == "Abs":
+            return found[0], _ONE
+        return node.op(found[0]), found[1] if found[1] is _ONE else node.op(found[1])
+    if kind == "Det":
+        sign, size = Blockwise(LogDeterminant()).make_node(node.inputs[0]).outputs
+        return size, disconnected_grad(sign)
+    if kind == "Sum" and operation(node.inputs[0]) == "Exp":
+        return pt.logsumexp(node.inputs[0].owner.inputs[0], node.op.axis), _ONE
+    return None
+
+
+@node_rewriter([pt.log])
+def _log_of_product(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """PyTensor finds these only late, when the gradient has been taken through the plain form."""
+    (inner,), (old,) = node.inputs, node.outputs
+    kind = operation(inner)
+    factors = inner.owner.inputs if kind in ("Mul", "TrueDiv") else [inner]
+    # A determinant keeps its sign among the other factors, where another may cancel it.
+    logs = [_log_of_factor(factor) for factor in factors]
+    if all(found is None for found in logs):
+        return None
+    combine = {"Mul": pt.mul, "TrueDiv": pt.true_div}.get(kind or "", pt.identity)
+    pairs = (found or (0.0, factor) for found, factor in zip(logs, factors, strict=True))
+    sizes, rest = zip(*pairs, strict=True)
+    new = (pt.sub if kind == "TrueDiv" else pt.add)(*sizes) + pt.log(combine(*rest))
+    return [old.type.filter_variable(new.astype(old.type.dtype))]
+
+
+_LOGARITHMS = in2out(_log_of_product, ignore_newtrees=True)
+
+
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
     """A rewritten copy, which is ready to be differentiated or lowered."""
     copied = clone_replace(without_dims(list(outputs)))
     graph = FunctionGraph(outputs=rewrite_pregrad(copied), clone=False)
+    _LOGARITHMS.rewrite(graph)
     if _NEEDS_SHAPES and any(isinstance(node.op, Alloc) for node in graph.apply_nodes):
         graph.attach_feature(ShapeFeature())
     optdb["specialize"].query(RewriteDatabaseQuery(include=_LATE)).rewrite(graph)

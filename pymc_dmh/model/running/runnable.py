@@ -1,10 +1,12 @@
 """Chooses what runs a graph: the tape, or code that PyTensor compiles for it."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from pytensor.compile.mode import get_default_mode
 
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.log import log
@@ -49,12 +51,20 @@ class Backend:
 class Runnable:
     """A graph with the signature of a density. It chooses again whenever its data change.
 
-    `fallback` has the keywords to compile with, if they are not to be the user's.
+    `fallback` has the keywords to compile with, if they are not to be the user's. With an
+    `ambiguity`, it is compiled for the backend that PyMC would use. `check` comes before any use of
+    compiled code on new data, and may raise.
     """
 
     def __init__(
-        self, graph: FlatGraph, backend: Backend, fallback: dict[str, Any] | None = None
+        self,
+        graph: FlatGraph,
+        backend: Backend,
+        fallback: dict[str, Any] | None = None,
+        ambiguity: str | None = None,
+        check: Callable[[], None] | None = None,
     ) -> None:
+        self._ambiguity, self._check = ambiguity, check
         self._graph, self._backend, self._fallback = graph, backend, fallback
         self._compiled: Compiled | None = None
         self._choose()
@@ -64,16 +74,28 @@ class Runnable:
         # Why there is no tape, to follow "since".
         self.reason = "`tape` or `compile_kwargs` asks for that"
         with compile_lock:
+            refusal: Exception | None = None
             if self._backend.allows_tape:
                 try:
-                    self.tape = self._worthwhile(Tape(self._graph))
+                    self.tape = self._worthwhile()
+                    return
                 except Exception as error:
-                    self._explain(error)
-            if self.tape is None and self._compiled is None:
+                    refusal = error
+            # Compiling takes long, and its code would name no array.
+            if self._check is not None:
+                self._check()
+            if refusal is not None:
+                self._explain(refusal)
+            if self._compiled is None:
                 options = self._fallback or self._backend.compile_kwargs
+                if self._ambiguity and options.get("mode") is None:
+                    options = options | {"mode": get_default_mode()}
                 self._compiled = Compiled(self._graph, options)
 
-    def _worthwhile(self, tape: Tape) -> Tape:
+    def _worthwhile(self) -> Tape:
+        if self._ambiguity:
+            raise Uncovered(self._ambiguity)
+        tape = Tape(self._graph)
         is_slow = tape.work > _SLOWER_BY * tape.compiled_work + _LONGER_BY
         if is_slow and self._backend.tape == "auto" and self._fallback is None:
             raise Uncovered(

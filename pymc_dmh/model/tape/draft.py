@@ -29,6 +29,9 @@ from pymc_dmh.model.tape.operations import ADD, CHECK, ROUTINE, SCATTER, SUM, TA
 # cache, lowering takes seconds, and compiling is a small part of the wait.
 MAX_ROWS = 400_000
 _MAX_ENTRIES = 50_000_000
+# The names that one array may have, which take 32 MB.
+_MAX_NAMES = 2**22
+_TOO_LARGE = "its arrays are too large to run well on the tape"
 # Merged rows must be spread again by a gather, which only an operation this costly outweighs.
 _COSTLY, _SHARE_IF_COSTLY, _SHARE_IF_CHEAP = 5.0, 0.9, 0.6
 # Nanoseconds for each term of one of PyTensor's sums.
@@ -49,6 +52,7 @@ class Draft:
         self.count = size
         # Nanoseconds that PyTensor's code would take for the same graph, roughly.
         self.compiled_work = 0.0
+        self.most_names = _MAX_NAMES
         self._entries = 0
         self._known: dict[Hashable, Names] = {}
 
@@ -62,7 +66,12 @@ class Draft:
         self._entries += rows
         self.compiled_work += rows * compiled_work
         if rows > MAX_ROWS or self._entries > _MAX_ENTRIES:
-            raise Uncovered("its arrays are too large to run well on the tape")
+            raise Uncovered(_TOO_LARGE)
+
+    def allow(self, names: int) -> None:
+        """Call this before making an array of so many `names`."""
+        if names > self.most_names:
+            raise Uncovered(_TOO_LARGE)
 
     def append(
         self,

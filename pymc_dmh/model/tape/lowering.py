@@ -18,10 +18,17 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_dmh.model.graphs.ops import is_foreign
+from pymc_dmh.model.graphs.ops import branch_of, is_foreign, is_if_else
 from pymc_dmh.model.tape.draft import Draft
 from pymc_dmh.model.tape.names import Uncovered
-from pymc_dmh.model.tape.rules import control, elementwise, linear_algebra, moves, reductions
+from pymc_dmh.model.tape.rules import (
+    control,
+    elementwise,
+    linear_algebra,
+    moves,
+    reductions,
+    scalars,
+)
 from pymc_dmh.model.tape.rules.rule import (
     Computed,
     Rule,
@@ -42,6 +49,11 @@ _RULES: dict[str, Rule] = {
 }
 # Even on data alone these have no plain `perform`, or one that differs from the compiled code.
 _NEVER_PERFORMED = ("IfElse", "LazyIfElse", "CheckParameterValue", "AllocEmpty", "GlmLogp")
+# These add up entries, and only then give the result its type.
+_ACCUMULATING = (
+    *("Sum", "Prod", "Dot", "Convolve1d"),
+    *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"),
+)
 _BASES = {"TypeCastingOp", "ViewOp", "CheckAndRaise", "ScalarOp"}
 # A node takes some 50 µs to lower, so this many take about a second.
 MAX_NODES = 20_000
@@ -82,12 +94,26 @@ class Lowering:
                 values[variable] = self._data(variable)
             elif isinstance(node.op, Shape | Shape_i) and node.inputs[0] not in values:
                 values[variable] = self._shape(node)
+            elif (taken := self._taken(node)) is not None:
+                if missing := [v for v in taken if v not in values]:
+                    stack += missing
+                else:
+                    values.update(zip(node.outputs, map(values.get, taken), strict=True))
             elif missing := [v for v in node.inputs if v not in values]:
                 stack += missing[::-1]
             else:
                 results = self.lowered(node, [values[v] for v in node.inputs])
                 values.update(zip(node.outputs, results, strict=True))
         return values[wanted]
+
+    def _taken(self, node: Apply) -> Sequence[Variable] | None:
+        """Of an `ifelse`: its condition until that is known, and then the branch if it is data."""
+        if not is_if_else(node):
+            return None
+        if (condition := node.inputs[0]) not in self._values:
+            return [condition]
+        truth = self._values[condition]
+        return None if isinstance(truth, Computed) else branch_of(node.inputs, bool(truth))
 
     def _data(self, variable: Variable) -> Value:
         if isinstance(variable, Constant):
@@ -132,8 +158,14 @@ class Lowering:
             rule = control.blockwise
         if rule is None:
             raise _no_rule(op)
-        names = rule(Site(self, self.draft, node, core), *inputs)
+        for value in inputs:
+            # So far it may be a view, of which the rule would make a copy.
+            self.draft.allow(value.names.size if isinstance(value, Computed) else 0)
+        names = rule(site := Site(self, self.draft, node, core), *inputs)
         results = names if isinstance(names, list) else [names]
+        if type(core).__name__ in _ACCUMULATING:
+            dtype = np.dtype(node.outputs[0].type.dtype)
+            results = [scalars.accumulated(site, results[0], dtype)]
         return list(map(value_from, results, node.outputs))
 
 

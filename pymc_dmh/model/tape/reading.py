@@ -22,6 +22,7 @@ from pymc_dmh.model.graphs.ops import in_float64, is_dense, is_real
 from pymc_dmh.model.tape import operations as ops
 from pymc_dmh.model.tape.instructions import Instruction, Segments
 from pymc_dmh.model.tape.names import FIRST, Names, compact, is_run, values_of
+from pymc_dmh.model.tape.pruning import numbered
 from pymc_dmh.model.tape.rules.rule import Computed, Value, names_of, shape_of
 from pymc_dmh.model.tape.sketch import Owners, Sketch
 from pymc_dmh.model.tape.values import Given, Sketching, Values
@@ -46,6 +47,7 @@ class _Reader(Sketching):
         self._at_point, self._depth = Values(point), 0
         self.values = self._values
         for variable, value in point.items():
+            self.draft.make_room_for(np.size(value))
             names = self.draft.opaque(variable, [], np.shape(value))
             self.values[variable] = Computed(names) if names.size else value
 
@@ -100,7 +102,7 @@ class _Reader(Sketching):
         if isinstance(variable.type, RandomType):
             return None
         operands = [value.names for value in inputs if isinstance(value, Computed)]
-        if None in shape or 0 in shape:
+        if None in shape or not 0 < math.prod(shape) <= self.draft.most_names:
             return _Unshaped(self.draft.opaque(variable, operands, ()))
         return Computed(self.draft.opaque(variable, operands, shape))
 
@@ -168,6 +170,21 @@ class Reading:
                 places = np.unravel_index(names - self.sketch.firsts[owner], shape)
                 found.append(np.broadcast_to(operand, shape)[places])
         return found
+
+    def entries_behind(self, outputs: Iterable[Variable], variable: Variable) -> np.ndarray:
+        """Marks the entries of `variable` that `outputs` may depend on."""
+        values, own = list(map(self._value, outputs)), self.names(variable)
+        # The last place takes the marks of all numbers.
+        is_needed = np.zeros(self.sketch.count + 1, dtype=bool)
+        for value in values:
+            is_needed[numbered(value.names) if isinstance(value, Computed) else -1] = True
+        for operation, operands, results, _ in reversed(self.sketch.instructions):
+            marks = is_needed[results - FIRST]
+            for operand in operands if marks.any() else ():
+                is_entrywise = operation.in_numpy is not None
+                read = np.broadcast_to(operand, marks.shape)[marks] if is_entrywise else operand
+                is_needed[numbered(compact(read))] = True
+        return is_needed[own - FIRST]
 
     def holders(self, owner: int) -> list[Variable]:
         """The variables of the graph with any of an instruction's results among their entries."""

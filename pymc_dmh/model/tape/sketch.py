@@ -20,6 +20,8 @@ from pymc_dmh.model.tape.operations import OPAQUE, PRODUCT, SELECT, Operation
 
 # The numbers of the instructions that computed some entries, in order.
 Owners = tuple[int, ...]
+# As the logits of a few categories have for each row.
+_NAMES_AN_ENTRY = 4
 
 
 class Sketch(Draft):
@@ -36,6 +38,10 @@ class Sketch(Draft):
         self.sources: list[frozenset[Variable]] = []
         # The variable of the graph that each `OPAQUE` instruction stands for.
         self.variables: dict[int, Variable] = {}
+
+    def make_room_for(self, entries: int) -> None:
+        """An input has this many `entries`, so arrays of a like size are to be expected."""
+        self.most_names = max(self.most_names, _NAMES_AN_ENTRY * entries)
 
     def owners(self, names: Names) -> Owners:
         names = compact(np.asarray(names))
@@ -61,6 +67,7 @@ class Sketch(Draft):
         detail: Detail = None,
     ) -> Names:
         first, size = FIRST + self.count, math.prod(shape)
+        self.allow(size)
         if self.count + size > self._most_entries:
             raise OverBudget
         self.reads.append(reads := list(map(self.owners, operands)))
@@ -94,6 +101,7 @@ class Sketch(Draft):
 
     def _applied(self, operation: Operation, operands: list[Names]) -> Names:
         known = list(map(are_numbers, operands))
+        self.allow(math.prod(np.broadcast_shapes(*(operand.shape for operand in operands))))
         if all(known) and operation.in_numpy is not None:
             return numbers(operation.in_numpy(*map(values_of, operands)))
         if operation is SELECT and known[0]:

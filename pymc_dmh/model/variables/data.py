@@ -10,6 +10,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+from scipy import sparse
 
 # Between draws, this many evenly spaced entries of each array are compared.
 _SPOT_CHECKS = 1024
@@ -69,9 +70,9 @@ def _held_in(cell: list[Any]) -> Any:
 
 
 def _dense(values: list[Any]) -> list[np.ndarray]:
-    """The arrays among `values`, with the entries of any sparse matrix."""
-    arrays = (getattr(v, "data", None) if hasattr(v, "nnz") else v for v in values)
-    return [_unmasked(array) for array in arrays if isinstance(array, np.ndarray)]
+    """The arrays among `values`, with the entries of any sparse matrix and their places."""
+    parts = ((v.data, v.indices, v.indptr) if sparse.issparse(v) else (v,) for v in values)
+    return [_unmasked(array) for own in parts for array in own if isinstance(array, np.ndarray)]
 
 
 def _entries(array: np.ndarray, chosen: slice) -> bytes:

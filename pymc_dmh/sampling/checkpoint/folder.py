@@ -111,6 +111,10 @@ class Checkpoint:
         self._written = [(saved["done"], saved["checksum"]) for saved in stored["chains"]]
         return histories
 
+    def begin_again(self) -> None:
+        """Have the next save replace all that the folder holds."""
+        self._written = None
+
     def save(self, histories: list[History], facts: dict[str, Any], force: bool = False) -> None:
         """If that is due and there is anything new. A failure is no reason to stop sampling."""
         began = time.monotonic()

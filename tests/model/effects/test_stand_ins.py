@@ -94,7 +94,6 @@ def test_normal_effects_keep_their_block_and_local_scales_stay_scales():
         assert blocks_of(DirectionalMetropolis()) == {"a": "centred", "b": "centred"}
 
 
-@pytest.mark.filterwarnings("ignore:.*because its gradient is not")
 def test_a_scale_far_below_the_rounding_of_the_mean_keeps_its_prior():
     """With the effects as sums, logp would be flat in them there, and the chain would stay."""
     with pm.Model():

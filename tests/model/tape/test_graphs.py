@@ -1,7 +1,5 @@
 """The tape gives PyTensor's values and gradients for each kind of Op, and for random graphs."""
 
-import os
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -12,11 +10,10 @@ from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
 from pymc_dmh.model.tape.rules.scalars import SCALARS
-from tests.support.tapes import Pair
+from tests.support.tapes import GRAPHS, Pair, scalar_op_named
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-GRAPHS = int(os.environ.get("DMH_GRAPHS", "60"))
 _rng = np.random.default_rng(0)
 TALL, INDEX = _rng.normal(size=(50, 5)), _rng.integers(-5, 5, 50)
 DUMMIES = _rng.integers(2, size=(200, 5)).astype(float)
@@ -84,6 +81,9 @@ OPS = {
     ),
     "solves": lambda v, m, k: sum(la.solve(spd(m), v, assume_a=a) for a in ("gen", "sym", "pos")),
     "inverse": lambda v, m, k: la.inv(stack(m)) * la.det(m) + la.slogdet(stack(m))[1].sum(),
+    "determinants": lambda v, m, k: (
+        pm.math.logdet(spd(m)) + pt.log(la.det(spd(m)) / la.det(spd(m.T + v))) + la.det(stack(m))
+    ),
     "eigenvalues": lambda v, m, k: la.eigh(spd(m))[0] * la.eigh(spd(m))[1],
     "a scan": lambda v, m, k: scan(lambda row, x, w: pt.tanh(x * w + row), m, v, v[0]),
     "two lags": lambda v, m, k: pt.stack(two_lags(v)),
@@ -92,7 +92,7 @@ OPS = {
         v[k] * m[k, k - 5] + m[:, k][1] + m[k[0]].sum() + m[[0] * 7, k]
     ),
     "a varying place": lambda v, m, k: m[k[0]].set(v)[k].inc(v)[:, k[1]].inc(v) * v[k].set(2.0),
-    "integers": lambda v, m, k: v[0] * (k // 2 + -k % 3 + k**2 + k.astype("int8") * np.int8(60)),
+    "integers": lambda v, m, k: v[0] * (k // 2 + -k % 3 + k**2 + (k * 60).astype("int8")),
     "functions of data": lambda v, m, k: v * sum(f(BYTES) for f in ON_DATA),
     "a switch on data": lambda v, m, k: pt.switch(TALL > 0, pt.log(TALL * v**2), pt.erfc(v * TALL)),
     "an unused branch": lambda v, m, k: pt.switch(m > 0, m * pt.sqrt(m), m),
@@ -128,19 +128,19 @@ def assert_agree_at_random(pair, rng, scale=1.0, count=4):
 
 @pytest.mark.parametrize("name", OPS)
 def test_each_kind_of_op(name):
-    assert np.isfinite(assert_agree_at_random(*pair_of(OPS[name]))).all()
+    pair, rng = pair_of(OPS[name])
+    assert np.isfinite(assert_agree_at_random(pair, rng)).all()
+    # PyTensor's own slopes are NaN where an unused branch is.
+    assert pair.slopes_compared == 4 * 30 or name in ("a switch on data", "an unused branch")
 
 
 @pytest.mark.parametrize("name", SCALARS)
 def test_each_function_of_entries(name):
-    modules = (pytensor.scalar.basic, pytensor.scalar.math)
-    ops = [op for m in modules for op in vars(m).values() if type(op).__name__ == name]
-    if not ops:
-        pytest.skip("This release of PyTensor has no such Op.")
+    op = scalar_op_named(name)
 
     def applied(x):
-        count = ops[0].nin if ops[0].nin > 0 else 3
-        return pt.elemwise.Elemwise(ops[0])(*(pt.roll(x, k) for k in range(count)))
+        count = op.nin if op.nin > 0 else 3
+        return pt.elemwise.Elemwise(op)(*(pt.roll(x, k) for k in range(count)))
 
     function = FUNCTIONS.get(name, applied)
     if name in ("Psi", "Iv", "Ive", "Jv", "Kve", "GammaIncInv", "GammaIncCInv", "BetaIncInv"):
@@ -162,7 +162,7 @@ def test_vector_code_is_right_to_the_ends_of_the_range(function):
             np.testing.assert_allclose(pair.ours(x)[0], pair.theirs(x)[0], 1e-14, 1e-307)
 
 
-def random_graph(rng, v, m, k):
+def random_graph(rng, v, m, k, is_finite=False):
     """Each step takes tensors of one pool, with 40 rows where it can, so that some merge."""
     index, groups = rng.integers(5, size=(2, 40))
     data = [rng.normal(size=40), rng.integers(3, size=40) * 1.0, rng.random(40) < 0.4]
@@ -175,6 +175,8 @@ def random_graph(rng, v, m, k):
         return [any_row(), any_row(), data[rng.integers(3)], v[rng.integers(5)]][rng.integers(4)]
 
     unary = [pt.exp, pt.log, pt.sqrt, pt.sigmoid, pt.softplus, pt.tanh, pt.abs, pt.erf, pt.square]
+    if is_finite:
+        unary[:3] = [lambda a, f=f: f(1 + pt.tanh(a) / 2) for f in unary[:3]]
     steps = [
         lambda a: unary[rng.integers(len(unary))](a),
         lambda a: [pt.add, pt.sub, pt.mul, pt.maximum][rng.integers(4)](a, anything()),
@@ -204,5 +206,8 @@ def test_a_random_graph(seed):
     rng = np.random.default_rng(seed)
     pair, _ = pair_of(lambda *inputs: random_graph(rng, *inputs))
     assert_agree_at_random(pair, rng)
-    # Positive values keep most logarithms finite.
-    pair.assert_agree(rng.uniform(0.1, 1, 30))
+    # With their arguments made positive, logarithms and roots leave a gradient to compare.
+    safe = np.random.default_rng(seed)
+    pair, _ = pair_of(lambda *inputs: random_graph(safe, *inputs, is_finite=True))
+    assert np.isfinite(assert_agree_at_random(pair, rng, scale=0.3)).all()
+    assert pair.slopes_compared == 4 * 30

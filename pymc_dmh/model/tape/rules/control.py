@@ -56,8 +56,6 @@ def _if_else(site: Site, condition: Value, *branches: Value) -> list[Names]:
     """Both branches are computed, so neither may be one that the condition keeps from failing."""
     half = len(branches) // 2
     pairs = [*zip(map(names_of, branches[:half]), map(names_of, branches[half:]), strict=True)]
-    if not isinstance(condition, Computed):
-        return [a if condition else b for a, b in pairs]
     if site.draft.can_fail or any(a.shape != b.shape for a, b in pairs):
         raise Uncovered(f"the tape cannot skip a branch of {site.op}")
     return [site.select(condition.names, a, b) for a, b in pairs]

@@ -28,8 +28,6 @@ _ON_DATA: dict[str, Value] = {
     "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
 }
 _MANY_ENTRIES = 100
-# Integers can overflow in these.
-_WRAPPING = ("Add", "Sub", "Mul", "Neg", "Sqr", "Pow", "Abs")
 
 
 def on_data(node: Apply, inputs: list[Value]) -> list[Value] | None:
@@ -76,9 +74,8 @@ def _scalar(site: Site, operands: list[Names]) -> Names:
     function = scalars.SCALARS.get(name, scalars.LOGICAL.get(name) if dtype.kind == "b" else None)
     if function is None or (name == "Pow" and dtype.kind != "f" and not _is_whole_power(operands)):
         raise Uncovered(f"the tape has no instruction for {name} in {dtype}")
-    result = function(site, *operands)
-    wraps = dtype.kind in "iu" and name in _WRAPPING
-    return scalars.in_type(site, result, dtype) if wraps else result
+    # A graph in which a small integer could overflow does not come here: see `ambiguity.py`.
+    return function(site, *operands)
 
 
 def _is_whole_power(operands: list[Names]) -> bool:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.subtensor import indices_from_subtensor
 
+from pymc_dmh.model.graphs.ops import is_real
 from pymc_dmh.model.tape.names import MINUS_ONE, ZERO, Names, Uncovered, broadcast, compact, numbers
 from pymc_dmh.model.tape.operations import SCATTER
+from pymc_dmh.model.tape.rules import scalars
 from pymc_dmh.model.tape.rules.rule import Computed, Site, Value, data_of, names_of, shape_of
 
 Index = tuple[Value, ...]
@@ -70,6 +72,9 @@ def read(site: Site, x: Value, *inputs: Value) -> Names:
 
 def write(site: Site, x: Value, y: Value, *inputs: Value) -> Names:
     index, result, sets = _index(site, inputs), names_of(x).copy(), site.op.set_instead_of_inc
+    if not is_real(site.node.outputs[0]):
+        given, wanted = (np.dtype(v.type.dtype) for v in site.node.inputs[1::-1])
+        y = Computed(scalars.cast(site, names_of(y), given, wanted))
     is_once = type(site.op).__name__ == "IncSubtensor" or getattr(
         site.op, "ignore_duplicates", False
     )

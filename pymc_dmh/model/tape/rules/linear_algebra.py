@@ -10,6 +10,7 @@ from pymc_dmh.model.tape.instructions import Argument, Operand, Result, Routine
 from pymc_dmh.model.tape.names import (
     MINUS_ONE,
     ONE,
+    TWO,
     UNREAD,
     ZERO,
     Names,
@@ -17,16 +18,13 @@ from pymc_dmh.model.tape.names import (
     compact,
     numbers,
 )
-from pymc_dmh.model.tape.rules import products
+from pymc_dmh.model.tape.rules import products, scalars
 from pymc_dmh.model.tape.rules.products import CALL_WORK, MATRIX_WORK, times
 from pymc_dmh.model.tape.rules.reductions import product, summed
 from pymc_dmh.model.tape.rules.rule import Rule, Site, Value, names_of
 
 # Of a stack of square matrices and one of right sides.
 Solver = Callable[[Site, Names, Names], Names]
-
-# PyTensor's own code takes the logarithm of a determinant without forming it, and the tape cannot.
-_MAX_DETERMINANT = 24
 
 
 def _square(value: Value) -> Names:
@@ -83,6 +81,7 @@ def _solved(site: Site, solver: Solver, a: Names, b: Names, core_axes: int = 2) 
         raise ValueError(f"Matrices of shape {a.shape} do not fit right sides of shape {b.shape}.")
     batch = np.broadcast_shapes(a.shape[:-2], sides.shape[:-2])
     sides = np.broadcast_to(sides, batch + sides.shape[-2:])
+    site.draft.allow(sides.size)
     if not sides.size:
         found = sides
     elif math.prod(compact(a).shape[:-2]) == 1:
@@ -90,6 +89,7 @@ def _solved(site: Site, solver: Solver, a: Names, b: Names, core_axes: int = 2) 
         found = solver(site, a[(0,) * (a.ndim - 2)][None], joined.reshape(1, n, -1))
         found = np.moveaxis(found.reshape(joined.shape), 0, -2)
     else:
+        site.draft.allow(math.prod(batch) * n * n)
         stacked = np.broadcast_to(a, (*batch, n, n)).reshape(-1, n, n)
         found = solver(site, stacked, sides.reshape(len(stacked), n, -1)).reshape(sides.shape)
     return found[..., 0] if core_axes == 1 else found
@@ -146,15 +146,27 @@ def _inverse(site: Site, a: Value) -> Names:
     return _solved(site, _general_solver, _square(a), numbers(np.eye(_square(a).shape[-1])))
 
 
-def _determinant(site: Site, given: Value) -> Names:
-    """The product of R's diagonal in a QR, with a change of sign for each reflection."""
+def _sign_and_log_determinant(site: Site, given: Value) -> list[Names]:
+    """From the diagonal of an LU factor, and the pairs that its pivots put out of order."""
     a = _square(given)
-    if (n := a.shape[-1]) > _MAX_DETERMINANT:
-        raise Uncovered("the determinant of a large matrix could overflow on the tape")
+    n, shape = a.shape[-1], a.shape[:-2]
+    # A singular matrix is no failure here, so `info` has a place of its own.
     arguments = (n, n, Result(0), n, Result(n * n), Result(n * n + n))
-    found = _in_place(site, "dgeqr2", arguments, 4 * n**3, a.reshape(-1, n * n), 2 * n)
-    signs = site.select(found[:, n * n : n * n + n], MINUS_ONE, ONE)
-    return product(site, site.multiply(found[:, : n * n : n + 1], signs), -1).reshape(a.shape[:-2])
+    found = _in_place(site, "dgetrf", arguments, n**3, _by_columns(a), n + 1)
+    diagonal, pivots = found[:, : n * n : n + 1], found[:, n * n : n * n + n]
+    counts = np.broadcast_to(numbers(np.arange(n)), pivots.shape)
+    order = _in_place(site, "dlaswp", (1, Result(0), n, 1, n, Operand(1), 1), n, counts, 0, pivots)
+    earlier, later = np.triu_indices(n, 1)
+    swaps = summed(site, site.less(order[:, later], order[:, earlier]), -1)
+    parity = site.select(site.draft.apply(operations.REMAINDER, swaps, TWO), MINUS_ONE, ONE)
+    sign = site.multiply(parity, product(site, scalars.sign(site, diagonal), -1))
+    logarithm = summed(site, scalars.log(site, scalars.absolute(site, diagonal)), -1)
+    return [sign.reshape(shape), logarithm.reshape(shape)]
+
+
+def _determinant(site: Site, given: Value) -> Names:
+    sign, logarithm = _sign_and_log_determinant(site, given)
+    return site.multiply(sign, scalars.exp(site, logarithm))
 
 
 def _eigh(site: Site, given: Value, *others: Value) -> list[Names]:
@@ -206,6 +218,10 @@ RULES: dict[str, Rule] = {
     "Solve": _solve,
     "MatrixInverse": _inverse,
     "Det": _determinant,
+    "SLogDet": _sign_and_log_determinant,
+    "LogDeterminant": _sign_and_log_determinant,
+    # PyMC 5's own.
+    "LogDet": lambda site, a: _sign_and_log_determinant(site, a)[1],
     "Eigh": _eigh,
     "Eigvalsh": _eigh,
     "EighGrad": _eigh_slopes,

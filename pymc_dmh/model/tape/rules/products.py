@@ -56,6 +56,7 @@ def times(site: Site, a: Names, b: Names) -> Names:
         if are_numbers(a) or are_numbers(b):
             found = _data_times(site, a, b) if are_numbers(a) else _data_times(site, b.T, a.T).T
             return found.reshape(*batch, height, width)
+    site.draft.allow(math.prod(batch) * inner * max(height, width))
     a, b = (np.broadcast_to(m, batch + m.shape[-2:]).reshape(-1, *m.shape[-2:]) for m in (a, b))
     return _by_blas(site, a, b).reshape(*batch, height, width)
 
@@ -102,6 +103,7 @@ def _sparse_times(site: Site, matrix: sparse.spmatrix, b: Names) -> Names:
     entries, width = sparse.coo_array(matrix), b.shape[1]
     if matrix.shape[1] != len(b):
         raise ValueError(f"Matrices of the shapes {matrix.shape} and {b.shape} have no product.")
+    site.draft.allow(entries.nnz * width)
     targets = entries.row + matrix.shape[0] * np.arange(width)[:, None]
     weights = np.tile(entries.data.astype(np.float64), width)
     sums = site.draft.sums(
@@ -133,6 +135,8 @@ def convolve(site: Site, x: Value, kernel: Value, is_full: Value) -> Names:
     shorter, longer = sorted(map(names_of, (x, kernel)), key=lambda names: names.shape[-1])
     width, length = shorter.shape[-1], longer.shape[-1]
     padding = (width - 1) * bool(np.all(data_of(is_full)))
+    batch = np.broadcast_shapes(shorter.shape[:-1], longer.shape[:-1])
+    site.draft.allow(math.prod(batch) * width * (length + padding))
     places = np.arange(width - 1 - padding, length + padding) - np.arange(width)[:, None]
     is_inside = (places >= 0) & (places < length)
     # Only the products inside, since 0 times an infinite entry would be NaN.

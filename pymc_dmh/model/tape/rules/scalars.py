@@ -156,11 +156,11 @@ def _rounded_away_from_zero(site: Site, x: Names) -> Names:
     return site.multiply(sign(site, x), floor(site, site.add(absolute(site, x), HALF)))
 
 
-def _scaled(function: Scalar, factor: float) -> Scalar:
-    return lambda site, x: site.multiply(numbers(factor), function(site, x))
+def _times(factor: float) -> Scalar:
+    return lambda site, x: site.multiply(numbers(factor), x)
 
 
-def in_type(site: Site, x: Names, dtype: np.dtype) -> Names:
+def _in_type(site: Site, x: Names, dtype: np.dtype) -> Names:
     """A whole number, wrapped as an integer of that type wraps."""
     if dtype.itemsize >= 4 and dtype.kind == "i":
         return x
@@ -175,8 +175,13 @@ def cast(site: Site, x: Names, given: np.dtype, wanted: np.dtype) -> Names:
     if wanted.kind == "b":
         return negation(site, negation(site, x))
     if wanted.kind in "iu":
-        return in_type(site, truncated(site, x) if given.kind == "f" else x, wanted)
+        return _in_type(site, truncated(site, x) if given.kind == "f" else x, wanted)
     return site.draft.apply(operations.FLOAT32, x) if wanted == np.float32 else x
+
+
+def accumulated(site: Site, x: Names, dtype: np.dtype) -> Names:
+    """A total as a result of that type holds it."""
+    return x if dtype.kind == "f" else cast(site, x, np.dtype(np.int64), dtype)
 
 
 # For operands that are all 0 or 1.
@@ -223,10 +228,10 @@ SCALARS: dict[str, Scalar] = {
     "Expm1": _direct(operations.EXPM1),
     "Log": log,
     "Log1p": log1p,
-    "Log2": _scaled(log, 1 / math.log(2)),
-    "Log10": _scaled(log, 1 / math.log(10)),
-    "Deg2Rad": _scaled(lambda site, x: x, math.pi / 180),
-    "Rad2Deg": _scaled(lambda site, x: x, 180 / math.pi),
+    "Log2": _direct(operations.LOG2),
+    "Log10": _direct(operations.LOG10),
+    "Deg2Rad": _times(math.pi / 180),
+    "Rad2Deg": _times(180 / math.pi),
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
