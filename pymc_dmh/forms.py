@@ -7,11 +7,11 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.audit.checks import Audit
 from pymc_dmh.audit.reference import Oracle, Reference
 from pymc_dmh.audit.vetting import Vetting
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.model.running.runnable import Backend
 from pymc_dmh.model.shortcuts import Blocks, Request
 from pymc_dmh.model.target import Target
@@ -33,7 +33,7 @@ class Forms:
             self.reference = Reference(model)
         self._vetting = Vetting(self.reference)
         blocks: Blocks = None if options.changes_variables else frozenset()
-        self._may_warp, self.is_distrusted = options.changes_variables, False
+        self._takes_layers, self.is_distrusted = options.changes_variables, False
         terms, gradient = self.reference.terms, options.gradient
         self._request = Request(model, terms, variables, start, gradient, backend, blocks)
         self._targets: dict[Blocks, Target] = {None: self._vetting.build(self._request)}
@@ -64,7 +64,7 @@ class Forms:
             if not self.is_distrusted:
                 self._request = self._request._replace(start=self.main.request.start).plain
                 self._targets = {None: self._vetting.build(self._request)}
-                self._may_warp, self.is_distrusted = False, True
+                self._takes_layers, self.is_distrusted = False, True
 
     def oracle_of(self, target: Target) -> Oracle:
         return Oracle(self.reference, target)
@@ -73,7 +73,10 @@ class Forms:
         """What a chain is told of a target, with the means to audit any shortcuts."""
         new_audit = functools.partial(Audit, self.oracle_of(target))
         posterior = target.posterior
-        if self.is_distrusted:
-            return posterior._replace(bounded=(), is_distrusted=True)
-        is_audited = target.takes_shortcuts or (self._may_warp and posterior.bounded)
-        return posterior._replace(new_audit=new_audit if is_audited else None)
+        # A black box learns its steps and its surrogate in PyMC's coordinates.
+        takes_layers = self._takes_layers and not target.lacks_gradient.any()
+        return posterior._replace(
+            takes_layers=takes_layers,
+            is_distrusted=self.is_distrusted,
+            new_audit=new_audit if target.takes_shortcuts or takes_layers else None,
+        )

@@ -15,16 +15,16 @@ from pytensor.graph.basic import Variable
 
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.adaptation.posterior import FailedAudit
 from pymc_dmh.audit.messages import dropped_in_sampling, failed_audit
 from pymc_dmh.audit.reference import owners_of_terms
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.log import log
-from pymc_dmh.chain import messages, rivals
+from pymc_dmh.chain import messages
 from pymc_dmh.chain.chain import Chain, Draws, load_code
 from pymc_dmh.forms import Forms
 from pymc_dmh.kernel.failures import bare_interrupts
-from pymc_dmh.kernel.posterior import FailedAudit
 from pymc_dmh.model.graphs.refusals import check_shapes
 from pymc_dmh.model.running.runnable import Backend
 from pymc_dmh.model.shortcuts import Blocks
@@ -136,6 +136,8 @@ class Sampler:
         self.tune = True
         self._chain = None
         self._restored = False
+        # What the next chain must tune for before its first draw, since it takes another's place.
+        self._owed_draws = 0
         # The target's version when the chain last evaluated it.
         self._version = -1
         self._blocks, self.target = None, self.forms.main
@@ -173,7 +175,7 @@ class Sampler:
 
     def restore(self, values: state.Values) -> None:
         """Take up what `save` returned, here or in an earlier release."""
-        self._chain, self._restored = None, True
+        self._chain, self._restored, self._owed_draws = None, True, 0
         self._blocks, self.target = None, self.forms.main
         # Before each chain PyMC restores the state that it found, which may predate a resizing.
         if state.size_of(values) != self.layout.size:
@@ -181,18 +183,22 @@ class Sampler:
         if values["is_distrusted"]:
             self.distrust()
         elif self.forms.is_distrusted:
-            return self._tell(_OTHER_COORDINATES)
+            return self._tune_again(values)
         if self.target.blocks and (blocks := state.blocks_of(values)) != set(self.target.blocks):
             # Its metric and kernel are for the coordinates that it was tuned in.
             point = self.target.point_at(self.layout.ravel(self.target.request.start))
             if set((target := self.forms.target(blocks, point, is_new=True)).blocks) != blocks:
-                return self._tell(_OTHER_COORDINATES)
+                return self._tune_again(values)
             self._blocks, self.target = blocks, target
         chain = self.new_chain()
         if state.differs_only_in_form(chain, values, self.options):
-            return self._tell(_OTHER_COORDINATES)
+            return self._tune_again(values)
         state.restore(chain, values)
         self._chain = chain
+
+    def _tune_again(self, values: state.Values) -> None:
+        self._owed_draws = state.tuned_for(values)
+        self._tell(_OTHER_COORDINATES)
 
     def check(self, saved: Any) -> state.Values:
         """The chain of a `sampling_state` in today's format, if it is for these variables."""
@@ -226,17 +232,14 @@ class Sampler:
         is_kept = self._chain is not None and self._chain.frozen and self._chain.black_box is None
         needs_blas = self.target.calls_blas or not is_kept
         with bare_interrupts(), single_blas_thread if needs_blas else contextlib.nullcontext():
-            chain = self._chain_at(point)
             try:
-                draws = chain.draw(self.tune, most)
-                if rivals.is_due(chain):
-                    self._try_rivals(chain, point, draws)
+                draws = (chain := self._chain_at(point)).draw(self.tune, most)
             except FailedAudit as failure:
                 # A whole run begins again, since its other chains are no more to be trusted.
                 if self.report is not None:
                     raise
                 log.warning(dropped_in_sampling(str(failure), restarts=False))
-                draws = self._tuned_again(chain, point).draw(self.tune, most)
+                draws = (chain := self._tuned_again(point)).draw(self.tune, most)
         if draws.fault and self.report is not None:
             raise FailedAudit(draws.fault)
         if draws.fault:
@@ -250,44 +253,20 @@ class Sampler:
         self.forms.distrust()
         self._use(None, self.forms.main)
 
-    def _tuned_again(self, faulty: Chain, point: Point) -> Chain:
-        """A chain with no shortcuts, which has tuned for as long as the `faulty` one had."""
+    def _tuned_again(self, point: Point) -> Chain:
+        """A chain with no shortcuts, which has tuned for as long as the faulty one had."""
+        tuned_for = self._chain.draws if self._chain else 0
         self.distrust()
         self.follow(point)
-        chain = self._chain_at(point)
-        while chain.draws < faulty.draws:
-            for message in chain.draw(True, faulty.draws - chain.draws).messages:
-                self._tell(message)
-        return chain
-
-    def _try_rivals(self, chain: Chain, point: Point, draws: Draws) -> None:
-        """Go on in fewer blocks if that is much cheaper. The last of `draws` takes the trials."""
-        forms: dict[Chain, tuple[Blocks, Target]] = {}
-
-        def start(blocks: Blocks, x: np.ndarray) -> Chain | None:
-            target = self.forms.target(blocks, point, is_new=True)
-            rival = Chain(
-                self.forms.posterior_of(target), self.options, self.rng, chain.start_is_given
-            )
-            rival.walker.halt, forms[rival] = self.halt, (blocks, target)
-            return rival if rival.start(x) else None
-
-        winner, evaluations, said = rivals.try_rivals(chain, start)
-        draws.stats["n_steps"][-1] += evaluations
-        draws.messages.extend(said)
-        if winner is not None:
-            left_out = [b.name for b in self.target.blocks if b not in forms[winner][1].blocks]
-            self._say(logging.INFO, f"a chain is faster with {', '.join(left_out)} as written")
-            (self._blocks, self.target), self._chain = forms[winner], winner
-            self._version = self.target.version
-            draws.x[-1], draws.stats["lp"][-1] = winner.x, winner.logp
+        self._owed_draws = tuned_for
+        return self._chain_at(point)
 
     def _chain_at(self, point: Point) -> Chain:
         """The chain, with its logp and gradient brought up to date with `point` and the target."""
         layout = self.layout
         # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
         x = layout.ravel(point)
-        chain = self._chain or self.new_chain(self._is_given(x))
+        chain = self._chain or self.new_chain(self._owed_draws > 0 or self._is_given(x))
         chain.walker.halt = self.halt
         if self._chain is None:
             placed = chain.start(x)
@@ -306,6 +285,10 @@ class Sampler:
             failure = chain.walker.failure
             raise SamplingError(explain_bad_point(self.model, point, failure)) from failure
         self._chain, self._restored, self._version = chain, False, self.target.version
+        owed, self._owed_draws = self._owed_draws, 0
+        while chain.draws < owed:
+            for message in chain.draw(True, owed - chain.draws).messages:
+                self._tell(message)
         return chain
 
     def _is_given(self, x: np.ndarray) -> bool:

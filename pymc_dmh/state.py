@@ -18,10 +18,12 @@ from pymc_dmh.adaptation.paper import BatchRule
 from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.chain.chain import Chain
 from pymc_dmh.kernel.effects.records import BlockLabel
-from pymc_dmh.kernel.warps.evaluation import NO_WARPS
+from pymc_dmh.layers import storage
 from pymc_dmh.model.variables.layout import Layout
 
 FORMAT_VERSION = 5
+# A key that only a migration writes.
+_LOST_COORDINATES = "lost_coordinates"
 
 Values = dict[str, bool | int | float | np.ndarray]
 # The blocks of effects that the model can have today, each with its place in the flat vector.
@@ -46,14 +48,8 @@ def _points(key: str, path: str) -> dict[str, str]:
     return {f"{key}.{name}": f"{path}.{part}" for name, part in parts.items()}
 
 
-# A record's fields name its keys here, so renaming one needs a migration.
-_WARPS = {
-    f"warps.{kind}.{part}": f"density.warps.{kind}.{part}"
-    for kind in NO_WARPS._fields
-    for part in getattr(NO_WARPS, kind)._fields
-}
 # Each stored key, and the attribute of the chain that holds its value today.
-_EVERY_CHAIN = _WARPS | {
+_EVERY_CHAIN = {
     "walker.x": "walker.point.x",
     "walker.logp": "walker.point.logp",
     "walker.gradient": "walker.point.gradient",
@@ -65,9 +61,6 @@ _EVERY_CHAIN = _WARPS | {
     "watch.accepted": "tally.accepted",
     "frozen": "frozen",
     "flagged": "flagged",
-    "rival_cost": "rival_cost",
-    "origin": "origin",
-    "start_is_given": "start_is_given",
     "draws": "draws",
     "is_distrusted": "is_distrusted",
     "reported_failure": "reported_failure",
@@ -90,6 +83,7 @@ _WARMUP = {
     "adapter.window_end": "adapter.schedule.window_end",
     "adapter.moves_to_update": "adapter.schedule.moves_to_update",
     **_metric("adapter.metric", "adapter.tuning.metric"),
+    "adapter.is_curved": "adapter.tuning.step_size.is_curved",
     "adapter.stretch": "adapter.tuning.stretch",
     "adapter.mixing_time": "adapter.tuning.mixing_time",
     "adapter.step_size.log_step": "adapter.tuning.step_size.log_step",
@@ -105,6 +99,7 @@ _WARMUP = {
     **_points("adapter.earlier", "adapter.tuning.earlier"),
     "adapter.scores.totals": "adapter.learners.stretch.totals",
     "adapter.scores.moves": "adapter.learners.stretch.moves",
+    "adapter.left_over": "adapter.learners.layers.left_over",
     "adapter.fit_credit": "adapter.learners.metric.budget",
     "adapter.cost_of_differences": "adapter.learners.surrogate.cost_of_differences",
     "adapter.cost_of_surrogate": "adapter.learners.surrogate.cost_of_surrogate",
@@ -131,6 +126,7 @@ _EFFECTS = {
     "effects.unweighted": "effects.quadratic.unweighted",
     "effects.rotation.places": "effects.quadratic.rotation.places",
     "effects.rotation.basis": "effects.quadratic.rotation.basis",
+    "effects.as_written": "effects.quadratic.as_written",
     "effects.blocks": "effects.labels",
 }
 
@@ -171,13 +167,18 @@ def _from_format_2(old: Values, found: Found) -> Values:
     return old | {"draws": 0} | new
 
 
+_OF_HYPERBOLAS = ("places", "knots", "widths", "skews")
+_OF_KNEES = ("firsts", "counts", "units", "knots", "origins", "widths")
+
+
 def _from_format_3(old: Values, found: Found) -> Values:
     """Format 4 names the chain's blocks, where format 3 had a flag, and has more warps."""
     new = old | {"flagged": 0, "rival_cost": 0.0, "reported_slowness": False}
     new |= {"origin": np.empty(0), "start_is_given": True}
-    new |= {key: _read(NO_WARPS, key.split(".")[1:]) for key in _WARPS}
+    new |= {"warps.hyperbolas.places": np.empty(0), "warps.shear.members": np.empty(0)}
+    new |= {"warps.knees.firsts": np.empty(0)}
     if has_effects(old):
-        for part in NO_WARPS.hyperbolas._fields:
+        for part in _OF_HYPERBOLAS:
             new[f"warps.hyperbolas.{part}"] = new.pop(f"effects.bends.{part}")
         is_of_0_2 = bool(new.pop("effects.as_in_0_2"))
         new["effects.blocks"] = np.array(list(_blocks_behind(old, found, is_of_0_2)), dtype=str)
@@ -206,11 +207,30 @@ def _blocks_behind(old: Values, found: Found, is_of_0_2: bool) -> Iterator[Block
 
 
 def _from_format_4(old: Values, found: Found) -> Values:
-    """Format 5 has nothing on moves that were lost to the gradient, since none is."""
-    new = old | {"is_distrusted": False}
-    del new["reported_gradient"]
+    """Format 5 has layers in place of warps, has no rivals, and loses no move to a gradient.
+
+    No layer is a shear, so a chain that had one is marked, and tunes again.
+    """
+    new = {key: value for key, value in old.items() if not key.startswith("warps.")}
+    new["is_distrusted"], kinds = False, []
+    if np.size(old["warps.knees.firsts"]):
+        new |= {f"layers.0.{part}": old[f"warps.knees.{part}"] for part in _OF_KNEES}
+        kinds.append("knee")
+    if count := np.size(old["warps.hyperbolas.places"]):
+        prefix = f"layers.{len(kinds)}"
+        new |= {f"{prefix}.{part}": old[f"warps.hyperbolas.{part}"] for part in _OF_HYPERBOLAS}
+        new[f"{prefix}.tails"] = np.zeros(count)
+        kinds.append("marginal")
+    new["layers.kinds"] = np.array(kinds, dtype=str)
+    if np.size(old["warps.shear.members"]):
+        new[_LOST_COORDINATES] = True
+    for key in ("reported_gradient", "rival_cost", "origin", "start_is_given"):
+        del new[key]
+    if has_effects(old):
+        new["effects.as_written"] = np.empty(0, dtype=np.int64)
     if "adapter.unseen" in old:
         new["adapter.unseen"] = np.delete(old["adapter.unseen"], 3, axis=1)
+        new |= {"adapter.is_curved": False, "adapter.left_over": 0.0}
     return new
 
 
@@ -267,24 +287,34 @@ def differs_only_in_form(chain: Chain, values: Values, options: Options) -> bool
     """Whether the keys that do not fit are of shortcuts that `options` leave to the step."""
     optional = set(_EFFECTS) if options.changes_variables else set()
     optional |= set(_BLACK_BOX) if options.gradient == "auto" and chain.black_box else set()
-    misfits = set(_paths(chain)) ^ set(values)
-    return bool(misfits) and misfits <= optional
+    misfits = _misfits(chain, values)
+    return bool(misfits) and misfits <= optional | {_LOST_COORDINATES}
+
+
+def _misfits(chain: Chain, values: Values) -> set[str]:
+    return set(_paths(chain)) ^ {key for key in values if not key.startswith(storage.PREFIX)}
+
+
+def tuned_for(values: Values) -> int:
+    """The draws that a chain should tune for before it takes the place of this one."""
+    return int(values.get("adapter.draws", 0))
 
 
 def save(chain: Chain) -> Values:
-    return {key: _detached(_read(chain, path.split("."))) for key, path in _paths(chain).items()}
+    found = {key: _detached(_read(chain, path.split("."))) for key, path in _paths(chain).items()}
+    return found | storage.stored(chain.density.layers)
 
 
 def restore(chain: Chain, values: Values) -> None:
     """Undo `save` on a new chain."""
-    paths = _paths(chain)
-    if set(paths) != set(values):
+    if _misfits(chain, values):
         raise ValueError(
             "This sampling_state comes from a step with another `adapt`, `gradient` or "
             "`reparameterize`. "
             "Build the step with the options of the one that saved it."
         )
-    for key, path in paths.items():
+    chain.density.layers = storage.restored(values)
+    for key, path in _paths(chain).items():
         _written(chain, path.split("."), _detached(values[key]))
 
 

@@ -23,6 +23,7 @@ TOP_DOWN = [
     "private",
     "chain",
     "adaptation",
+    "layers",
     "kernel",
 ]
 MAY_IMPORT = {name: {*TOP_DOWN[floor:], "base"} for floor, name in enumerate(TOP_DOWN)} | {

@@ -11,6 +11,7 @@ from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.walker import Point, Walker, joined
+from pymc_dmh.layers.density import Fit
 
 
 @dataclass
@@ -27,12 +28,23 @@ class Tuning:
     earlier: Point
     # Moves between nearly independent draws.
     mixing_time: float = 1.0
-    # The moves of the window that showed it. Only a rival's trial reads this, so it is not stored.
-    measured_moves: int = 0
 
     @property
     def points(self) -> Point:
         return joined(self.earlier, self.window.points)
+
+    def adopt(self, fit: Fit, walker: Walker) -> None:
+        """Change the chain's coordinates, unless the new ones fail where the walker is."""
+        old = self.problem.density.fit
+        self.problem.density.adopt(fit, walker)
+        self.translate(old)
+
+    def translate(self, old: Fit) -> None:
+        """Bring the points from under the `old` fit into the chain's coordinates."""
+        density = self.problem.density
+        if density.fit.quadratic is not old.quadratic or density.layers is not old.layers:
+            self.earlier = density.translated(self.earlier, old)
+            self.window.points = density.translated(self.window.points, old)
 
 
 class Learner:

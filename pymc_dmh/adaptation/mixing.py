@@ -29,14 +29,13 @@ class Need(NamedTuple):
 class Mixing(Learner):
     def start(self, found: SearchResult) -> None:
         self.tuning.mixing_time = 2 / math.sqrt(self.tuning.step_size.step or 1.0)
-        self.tuning.measured_moves = 0
 
     def close_window(self, walker: Walker, draws: int) -> None:
         self.finish()
 
     def finish(self) -> None:
         tuning, series, stride = self.tuning, self.tuning.window.series, self.tuning.window.stride
-        measured, tuning.measured_moves = moves_to_forget(series, stride), len(series) * stride
+        measured = moves_to_forget(series, stride)
         if tuning.problem.posterior.conditional:
             # More moves of this step cannot cure slow mixing between steps.
             measured = min(measured, 3 / math.sqrt(min(tuning.step_size.step, 1.0) or 1.0))

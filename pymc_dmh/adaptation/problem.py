@@ -1,10 +1,10 @@
 """What tuning is told about the density."""
 
+from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.dense import density_of
-from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import no_points
-from pymc_dmh.kernel.warps.density import WarpedDensity
+from pymc_dmh.layers.density import LayeredDensity
 
 # The loop's own nanoseconds for a move, and for each parameter, measured with a diagonal metric.
 _MOVE_WORK = 500
@@ -23,19 +23,17 @@ class Problem:
             BlackBoxDensity(posterior.density, posterior.lacks_gradient) if is_black_box else None
         )
         self.effects = density_of(posterior.effects, self.size) if posterior.effects else None
-        self.density = WarpedDensity(self.black_box or self.effects or posterior.density, self.size)
+        self.density = LayeredDensity(
+            self.black_box or self.effects or posterior.density, self.size
+        )
         # How many values the density reports after its gradient.
         self.extras = self.density.extras
         self.no_points = no_points(self.size, self.extras)
 
     @property
-    def plain_move_work(self) -> float:
-        """Nanoseconds for a move, without those of any change of variables."""
-        return self.posterior.work + _MOVE_WORK + _PARAMETER_WORK * self.size
-
-    @property
     def move_work(self) -> float:
-        return self.plain_move_work + self.density.work
+        """Nanoseconds for a move."""
+        return self.posterior.work + self.density.work + _MOVE_WORK + _PARAMETER_WORK * self.size
 
     @property
     def surrogate_share(self) -> float:

@@ -14,6 +14,7 @@ _FIRST_MOVES = 16
 # The step size is updated when the moves have grown by this share, within these bounds.
 _UPDATE_SHARE = 0.4
 _LEAST_UPDATE_MOVES, _MAX_UPDATE_MOVES = 4, 500
+_EXPLORED_POINTS, _EXPLORED_MOVES = 400, 3000
 # One move of a shorter step cannot make a nearly independent draw, whatever a window shows.
 _LEAST_SINGLE_STEP = 0.8
 
@@ -36,11 +37,15 @@ class Schedule:
         """Whether the open window is a quarter done, and so half as long as the last."""
         return 8 * self.draws >= 5 * self.window_end
 
-    def open_window(self, mixing_time: float) -> None:
+    def open_window(self, mixing_time: float, explores: bool) -> None:
         if self.draws:
             self.window_end *= 2
         # Early draws make more moves than they need, so that a short tuning gets far.
         effort = min(max(6 / math.sqrt(self.draws + 1), 0.3), 2.0)
+        if explores:
+            effort = max(
+                effort, min(_EXPLORED_POINTS, _EXPLORED_MOVES / mixing_time) / self.draws_left
+            )
         most = min(max(2 * self.moves, _FIRST_MOVES), MAX_MOVES_PER_DRAW)
         self.moves = self._fixed_moves or min(max(round(effort * mixing_time), 1), most)
 
@@ -54,12 +59,12 @@ class Schedule:
         self.moves_to_update = wanted
 
     def kept_moves(
-        self, mixing_time: float, step: float, has_scales: bool, is_random_walk: bool
+        self, mixing_time: float, step: float, is_cautious: bool, is_random_walk: bool
     ) -> int:
         """The moves for each draw after tuning."""
         # Slow mixing is also uneven: the tails lag behind the part that a window shows. So do
         # the tails of a hierarchy's scales, however fast the rest is.
-        needed = mixing_time * (2.0 if has_scales else min(max(mixing_time / 1.8, 1.0), 2.0))
+        needed = mixing_time * (2.0 if is_cautious else min(max(mixing_time / 1.8, 1.0), 2.0))
         # A random walk is as quick in the tails as anywhere.
         needed = mixing_time if is_random_walk else needed
         least = 1 if step >= _LEAST_SINGLE_STEP else 2

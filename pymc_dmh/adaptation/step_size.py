@@ -31,8 +31,9 @@ _STEEP_OVER_MEDIAN = 1.25
 # The threshold's shift is this many times t, which doubled the ESS of a large spatial field.
 # With less than the least, its runs of rejections would look like sticking.
 _SHIFT_PER_STEP, _LEAST_SHIFT = 4.0, 0.06
-# A full step proposes independent draws, which stick in the long tails of a hierarchy's scales.
-_LONGEST_WITH_SCALES = 0.5
+# A full step proposes independent draws, which stick in the long tails of a hierarchy's scales,
+# and beyond the points that a layer saw.
+_LONGEST_IF_CAUTIOUS = 0.5
 MIN_STEP = 1e-8
 # Acceptance changes by about 0.2 for each unit of log t, so a larger gain could overshoot.
 _MAX_GAIN = 2.5
@@ -51,7 +52,9 @@ def step_for(variance: float) -> float:
 class StepSize:
     def __init__(self, options: Options, size: int, has_scales: bool) -> None:
         self._options = options
-        self._longest = _LONGEST_WITH_SCALES if has_scales else 1.0
+        self._has_scales = has_scales
+        # Whether the posterior was far from a normal, so that its layers rest on the points seen.
+        self.is_curved = False
         self._long_step_accept = max(1 - _LONG_STEP_REJECTION * math.sqrt(size), _TARGET_ACCEPT)
         self.log_step = 0.0
         self.moves = 0
@@ -60,6 +63,15 @@ class StepSize:
         self.variance = 1.0
         # The norm of the whitened gradient that few draws exceed.
         self.gradient_cap = math.inf
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether the tails are likely to be slower than the bulk."""
+        return self._has_scales or self.is_curved
+
+    @property
+    def _longest(self) -> float:
+        return _LONGEST_IF_CAUTIOUS if self.is_cautious else 1.0
 
     @property
     def _drift(self) -> float | None:

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from pymc_dmh.adaptation.coordinates import Coordinates
+from pymc_dmh.adaptation.effects.refit import Refit
+from pymc_dmh.adaptation.layering import Layering
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.metric.choice import MetricChoice
 from pymc_dmh.adaptation.mixing import Mixing, Need, worth_watching
@@ -30,7 +31,8 @@ from pymc_dmh.kernel.walker import Point, Walker
 _LEARNERS: dict[str, type[Learner]] = {
     "mixing": Mixing,
     "stretch": Stretch,
-    "coordinates": Coordinates,
+    "quadratic": Refit,
+    "layers": Layering,
     "metric": MetricChoice,
     "surrogate": Surrogate,
     "restart": Restart,
@@ -112,9 +114,8 @@ class Warmup:
     def _note_need(self) -> int:
         """The moves for each draw if tuning were to end now."""
         tuning, step_size = self.tuning, self.tuning.step_size
-        has_scales = tuning.problem.effects is not None
         moves = self.schedule.kept_moves(
-            tuning.mixing_time, step_size.step, has_scales, step_size.is_random_walk
+            tuning.mixing_time, step_size.step, step_size.is_cautious, step_size.is_random_walk
         )
         if tuning.options.steps_per_draw is None and len(tuning.earlier.x) > 1:
             self._need = Need(moves, tuning.earlier.x)
@@ -135,7 +136,7 @@ class Warmup:
 
     def _open_window(self) -> None:
         tuning, schedule = self.tuning, self.schedule
-        schedule.open_window(tuning.mixing_time)
+        schedule.open_window(tuning.mixing_time, tuning.step_size.is_curved)
         schedule.plan_update(tuning.step_size.moves)
         planned = schedule.moves * schedule.draws_left
         rows = max(learner.rows_wanted(planned) for learner in self.learners.values())

@@ -14,7 +14,7 @@ from pymc_dmh.audit.reference import Oracle
 from pymc_dmh.base.tolerance import NEGLIGIBLE, blurred, logp_tolerance
 from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.walker import Point, Walker
-from pymc_dmh.kernel.warps.density import WarpedDensity
+from pymc_dmh.layers.density import LayeredDensity
 
 # The draws that are audited, counted from 1 in tuning and again after it. So is tuning's last.
 _IN_TUNING, _KEPT = (10,), tuple(200**power for power in range(1, 4))
@@ -69,7 +69,7 @@ def points_around(x: np.ndarray) -> Iterator[np.ndarray]:
 class Audit:
     """Each check returns the name of what is wrong, or None."""
 
-    def __init__(self, oracle: Oracle, density: WarpedDensity) -> None:
+    def __init__(self, oracle: Oracle, density: LayeredDensity) -> None:
         self._oracle, self._density = oracle, density
         sizes = density.size, density.extras
         self._evaluate = Walker(density, np.random.default_rng(0), *sizes).evaluate
@@ -203,8 +203,8 @@ class Audit:
                 np.zeros(effects.quadratic.latents.size),
             )
             inner.quadratic = effects.quadratic._replace(centre=zeros, slope=zeros)
-            linear = WarpedDensity(inner, x.size)
-            linear.warps = self._density.warps
+            linear = LayeredDensity(inner, x.size)
+            linear.layers = self._density.layers
         nearby = [linear.coordinates_of(near) for near in blurred(x, self._oracle.rounding)]
         return float(np.abs(np.array(nearby) - linear.coordinates_of(x)).max())
 

@@ -12,7 +12,7 @@ from pymc_dmh.base.log import log
 from pymc_dmh.kernel import walker
 from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.glm.family import Unsupported
-from pymc_dmh.kernel.warps.density import WarpedDensity
+from pymc_dmh.layers.density import LayeredDensity
 from pymc_dmh.model.running.runnable import TapeRefused
 from pymc_dmh.model.shortcuts import Request
 from pymc_dmh.model.target import Target
@@ -82,7 +82,7 @@ class Vetting:
 
     def _fault_of(self, target: Target) -> str | None:
         size, effects = target.layout.size, target.effects
-        density = WarpedDensity(density_of(effects, size) if effects else target, size)
+        density = LayeredDensity(density_of(effects, size) if effects else target, size)
         audit = Audit(Oracle(self.reference, target), density)
         return audit.around(target.layout.ravel(target.request.start), target.lacks_gradient)
 

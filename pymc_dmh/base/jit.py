@@ -27,7 +27,7 @@ def digest_of(*patterns: str) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-_DIGEST = digest_of("base/jit.py", "kernel/**/*.py")
+_DIGEST = digest_of("base/jit.py", "kernel/**/*.py", "layers/layer.py")
 
 
 class _Announcer(event.Listener):

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_dmh.adaptation.adapter import start_adapter
 from pymc_dmh.adaptation.mixing import slowest_of
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.adaptation.posterior import FailedAudit, Posterior
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.jitter import find_finite
 from pymc_dmh.base.tolerance import logp_tolerance
@@ -18,10 +19,9 @@ from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.glm.sweep import load_linearising
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import colour, dense_metric, diagonal_metric
-from pymc_dmh.kernel.posterior import FailedAudit, Posterior
 from pymc_dmh.kernel.proposal import Kernel, direction_of
 from pymc_dmh.kernel.walker import Point, Walker, preload
-from pymc_dmh.kernel.warps.density import load_warps
+from pymc_dmh.layers.density import load_layers
 
 # The most numbers that one batch of draws may hold, in its points or in its log.
 _MAX_BATCH = 2**20
@@ -63,10 +63,6 @@ class Chain:
         self.frozen, self.is_distrusted = False, posterior.is_distrusted
         # Since tuning began or, once it is `frozen`, ended.
         self.draws = self.flagged = 0
-        # The least cost that a chain with fewer blocks has shown, or 0 if none was tried.
-        self.rival_cost = 0.0
-        # Where it began, and whether the user chose that. Such a chain begins there too.
-        self.origin, self.start_is_given = np.empty(0), start_is_given
         self._audit = posterior.new_audit and posterior.new_audit(self.density)
         self.reported_failure = False
         self.reported_sticking = self.reported_slowness = False
@@ -83,7 +79,7 @@ class Chain:
 
     def start(self, x: np.ndarray) -> bool:
         """Begin at `x`, or near it if tuning may search. Says whether logp is finite there."""
-        walker, self.origin = self.walker, x if self.effects else np.empty(0)
+        walker = self.walker
         walker.noise, walker.threshold = (
             walker.rng.standard_normal(x.size),
             walker.rng.uniform(-1, 1),
@@ -155,7 +151,7 @@ class Chain:
         if self.frozen:
             made_in, points = self.density, walker.draw(kernel, adapter.metric, most, moves)
         else:
-            # Tuning may take up new warps after it has made the draws.
+            # Tuning may take up new layers after it has made the draws.
             made_in = copy.copy(self.density)
             points = adapter.tuning_draws(walker, most)
         log, (x, logps) = walker.take_log(), made_in.as_given(points)
@@ -216,4 +212,4 @@ def load_code(posterior: Posterior) -> None:
     if posterior.effects is not None:
         density_of(posterior.effects, posterior.lacks_gradient.size).load_code()
         load_linearising()
-        load_warps()
+        load_layers()

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.records import BlockLabel, Effects, Linearised
 from pymc_dmh.kernel.glm.family import require
-from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.model.effects.design import Design
 from pymc_dmh.model.effects.rewriting import Deviations
@@ -30,8 +30,6 @@ from pymc_dmh.model.variables.choice import users_names
 from pymc_dmh.model.variables.data import DataWatch, data_behind, held_by
 from pymc_dmh.model.variables.prior import PriorDraws
 
-# Nanoseconds that PyTensor and Numba take over a model with effects.
-_COMPILING_WORK = 2e10
 
 
 class Target:
@@ -241,12 +239,10 @@ class Target:
             density=self,
             lacks_gradient=self.lacks_gradient,
             work=sum(one.work for one in functions) + sum(one.work for one in sweeps),
-            build_work=_COMPILING_WORK * (self.function.tape is None),
             conditional=bool(self.others),
             effects=self.effects,
             missed=self.findings.missed,
-            # A black box learns its steps and its surrogate in PyMC's coordinates.
-            bounded=() if self.lacks_gradient.any() else self._bounded,
+            bounded=self._bounded,
             # A chain with effects moves in other coordinates, and a jitter serves in those.
             prior_draw=None if self._prior else self._prior_draws,
             calls_python=self.needs_python,

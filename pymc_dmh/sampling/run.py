@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from pymc.util import get_default_varnames
 
+from pymc_dmh.adaptation.posterior import FailedAudit
 from pymc_dmh.audit.messages import dropped_in_sampling
 from pymc_dmh.base.log import log
 from pymc_dmh.chain import messages
-from pymc_dmh.kernel.posterior import FailedAudit
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
 from pymc_dmh.sampling.convergence import MIN_DRAWS

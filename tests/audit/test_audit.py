@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc_dmh.kernel.warps import density, evaluation
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
@@ -14,7 +15,6 @@ from pymc_dmh.audit.checks import Audit
 from pymc_dmh.audit.reference import Reference
 from pymc_dmh.kernel.effects import dense
 from pymc_dmh.kernel.effects.records import Factor, Quadratic
-from pymc_dmh.kernel.warps import density, evaluation
 from pymc_dmh.model import shortcuts, target
 from pymc_dmh.model.effects import block, process, rewriting, series, stand_in
 from pymc_dmh.model.glm import likelihood, links, op, predictor
@@ -146,7 +146,7 @@ def misplaced(part):
     """A fault in the way back from a kind of warp, which is then not what the chain moves by."""
 
     def plant(monkeypatch):
-        right = density.WarpedDensity.coordinates_of
+        right = density.LayeredDensity.coordinates_of
 
         def coordinates_of(self, x):
             kept, self.warps = (
@@ -156,7 +156,7 @@ def misplaced(part):
             found, self.warps = right(self, x), kept
             return found
 
-        monkeypatch.setattr(density.WarpedDensity, "coordinates_of", coordinates_of)
+        monkeypatch.setattr(density.LayeredDensity, "coordinates_of", coordinates_of)
 
     return plant
 
@@ -166,7 +166,7 @@ WARP_FAULTS = {
     "shear": (lambda: trading_off(np.arange(60))[0], misplaced("shear"), "change of variables"),
     "Jacobian": (
         synthetic_control,
-        altered(density.WarpedDensity, "unwarped", lambda p: p._replace(logp=p.logp + 0.5)),
+        altered(density.LayeredDensity, "inside", lambda p: p._replace(logp=p.logp + 0.5)),
         "logp",
     ),
 }

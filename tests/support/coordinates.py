@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from pymc_dmh.kernel.warps.evaluation import Warps
+from pymc_dmh.kernel.warps.hyperbola import Hyperbolas
+from pymc_dmh.kernel.warps.shear import Shear
 
 from pymc_dmh.kernel.effects.records import Quadratic
 from pymc_dmh.kernel.walker import Point
-from pymc_dmh.kernel.warps.density import Fit
-from pymc_dmh.kernel.warps.evaluation import Warps
-from pymc_dmh.kernel.warps.hyperbola import Hyperbolas
-from pymc_dmh.kernel.warps.knee import NO_KNEES, Knees
-from pymc_dmh.kernel.warps.shear import Shear
+from pymc_dmh.layers.density import Fit
+from pymc_dmh.layers.knee import NO_KNEES, Knees
 
 
 def arbitrary_fit(density, rng, schur_size=0):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.chain.chain import Chain
-from pymc_dmh.kernel.posterior import Posterior
 from pymc_dmh.step import STEP_DEFAULTS
 
 

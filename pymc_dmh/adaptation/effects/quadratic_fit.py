@@ -14,6 +14,8 @@ from pymc_dmh.kernel.walker import Walker
 
 # The spread of the predictors is taken from this many positions.
 _MAX_ROWS = 16
+# The quadratic is never wider in a fixed effect than this many times its size.
+_WIDEST = 1e6
 
 
 def fit_quadratic(
@@ -21,6 +23,8 @@ def fit_quadratic(
 ) -> Quadratic:
     """The quadratic around rows of positions with u or, where that fails, the density's own."""
     effects, size = density.effects, density.size
+    if effects.only_predict:
+        return density.quadratic
     middle, precisions = positions.mean(axis=0), np.empty(effects.precision_count)
     probe = Walker(effects.graphs.model, walker.rng, size, size + 1)
     probe.halt = walker.halt
@@ -37,6 +41,7 @@ def fit_quadratic(
     walker.calls += probe.calls
     if expansion is None or not np.isfinite(sum(part.sum() for part in expansion)):
         return density.quadratic
+    _floor_curvature(expansion, effects, positions)
     if effects.processes:
         return with_every_link(without_rounding(expansion), middle, precisions[0], density)
     variances = np.maximum(
@@ -45,6 +50,15 @@ def fit_quadratic(
     expansion, middle, rotation = diagonalised(without_rounding(expansion), middle, effects)
     fitted = affordable(expansion, middle, prior, precisions[0], variances, density, model_work)
     return fitted._replace(rotation=rotation)
+
+
+def _floor_curvature(expansion: Expansion, effects: Effects, positions: np.ndarray) -> None:
+    """Far out in a heavy tail a fixed effect has next to none, and its y would lose all digits."""
+    curvature = expansion.hessian.diagonal() + expansion.unweighted[0]
+    least = _WIDEST**-2 / (1 + np.einsum("ij,ij->j", positions, positions) / len(positions))
+    is_flat = (curvature > 0) & (curvature < least)
+    is_flat[effects.order] = False
+    expansion.unweighted[0, is_flat] += least[is_flat]
 
 
 def _from_design(

@@ -6,8 +6,7 @@ from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
 from pymc_dmh.adaptation.start.climb import climb, local_variance
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.walker import Walker
-from pymc_dmh.kernel.warps.density import Fit, WarpedDensity
-from pymc_dmh.kernel.warps.evaluation import NO_WARPS
+from pymc_dmh.layers.density import Fit, LayeredDensity
 
 _MAX_ROUNDS = 20
 # A climb that needs more is better off with a new quadratic.
@@ -18,7 +17,7 @@ _SLACK = 2.0
 
 def approach_mode(
     walker: Walker,
-    density: WarpedDensity,
+    density: LayeredDensity,
     model_work: float,
     stays_near: bool = False,
     rounds: int = _MAX_ROUNDS,
@@ -36,7 +35,7 @@ def approach_mode(
             if gain > _SLACK:
                 position = effects.reported(walker.point).position
                 quadratic = fit_quadratic(walker, effects, position[None], model_work)
-                density.adopt(Fit(quadratic, NO_WARPS), walker)
+                density.adopt(Fit(quadratic, ()), walker)
             before = walker.logp
             variance = local_variance(walker, free) if stays_near else 1.0
             climb(walker, diagonal_metric(variance * free), _SLACK, _ITERATIONS)

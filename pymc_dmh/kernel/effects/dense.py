@@ -103,10 +103,6 @@ class DenseDensity(EffectsDensity):
         count = self.quadratic.latents.size
         return count**2 * (_ENTRY_WORK + _PRODUCT_WORK * count)
 
-    def _magnitudes(self, precisions: np.ndarray) -> np.ndarray:
-        firsts = [process.first_source for process in self.effects.processes]
-        return np.append(super()._magnitudes(precisions), precisions[firsts] ** -2.0)
-
     def _factor(self, position: np.ndarray) -> _Factored | None:
         system, prior = self._system, self.effects.prior
         precisions, whitening = np.empty(self.effects.precision_count), system.whitening

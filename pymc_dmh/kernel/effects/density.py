@@ -1,5 +1,6 @@
 """A model with group effects, as a density in one chain's own coordinates."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -17,12 +18,10 @@ from pymc_dmh.kernel.records import table_of_record
 from pymc_dmh.kernel.walker import Point, preload
 
 _OTHER_EFFECTS = "The chain's change of variables is for a model with other effects."
-# Powers that differ by less are taken to be one.
-_ALIKE = 0.02
 
 
 def prior_entries(effects: Effects, latents: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    """The rows and columns of P's lower triangle, in the order of `latents`."""
+    """The rows and columns of P's lower triangle, in the order of `latents`, or else −1."""
     order = np.full(size, -1)
     order[latents] = np.arange(latents.size)
     first, second = order[effects.prior.rows], order[effects.prior.columns]
@@ -100,12 +99,16 @@ class EffectsDensity:
             and np.all((columns >= 0) & (columns <= rows) & (rows < latents.size))
             and np.all((latents >= 0) & (latents < self.size) & ~np.isin(latents, self.scales))
             and np.isin(self.effects.order, latents).all()
+            and np.isin(quadratic.as_written, np.concatenate([latents[:0], *self.optional])).all()
         )
 
     def _checked(self) -> Quadratic:
         """The quadratic, with the u₀ of its effects at 0."""
         if not self._is_valid(fitted := self.quadratic):
             raise ValueError(_OTHER_EFFECTS)
+        if fitted.as_written.size:
+            scaled = (b.places for b in self.effects.batches if b.form == "non-centred")
+            fitted = fitted.as_applied(np.concatenate([fitted.as_written[:0], *scaled]))
         # A Schur complement is no part of H, so its latents keep their u₀.
         is_outside = np.arange(fitted.latents.size) < fitted.latents.size - fitted.schur_size
         return fitted.recentred(np.isin(fitted.latents, self.effects.order) & is_outside)
@@ -114,6 +117,8 @@ class EffectsDensity:
         fitted, prior = self._checked(), self.effects.prior
         latents, count = fitted.latents, fitted.latents.size
         rows, columns = prior_entries(self.effects, latents, self.size)
+        is_mapped, is_pulled = columns >= 0, np.isin(prior.linear_rows, latents)
+        rows, columns = rows[is_mapped], columns[is_mapped]
         entries = np.append(fitted.rows, rows), np.append(fitted.columns, columns)
         pattern = pattern_of(count, *entries, fitted.schur_size)
         places = places_in(pattern, fitted.rows, fitted.columns)
@@ -128,12 +133,12 @@ class EffectsDensity:
             centre=_floats(fitted.centre),
             prior_curvature=_floats(unweighted[0]),
             prior_slope=_floats(unweighted[1]),
-            sources=_indices(prior.sources),
+            sources=_indices(prior.sources[is_mapped]),
             places=_indices(places_in(pattern, rows, columns)),
             rows=_indices(rows),
             columns=_indices(columns),
-            linear_rows=_indices(ranks[prior.linear_rows]),
-            linear_sources=_indices(prior.linear_sources),
+            linear_rows=_indices(ranks[prior.linear_rows[is_pulled]]),
+            linear_sources=_indices(prior.linear_sources[is_pulled]),
         )
 
     @property
@@ -146,6 +151,16 @@ class EffectsDensity:
             self._pointer = address_of(evaluation.compiled_evaluate), table
             self._table_for = parts
         return self._pointer
+
+    @functools.cached_property
+    def optional(self) -> list[np.ndarray]:
+        """The places that may be left as written: of each batch of fixed effects, and each block."""
+        batches, none = self.effects.batches, np.empty(0, dtype=np.int64)
+        plain = np.concatenate([none, *(b.places for b in batches if b.form.endswith("centred"))])
+        blocks = (np.arange(place.start, place.stop) for place in self.effects.blocks.values())
+        # The dense map of a process has every prior in it.
+        kept = [] if self.effects.processes else [b for b in blocks if np.isin(b, plain).all()]
+        return [*(batch.places for batch in batches if batch.form == "fixed"), *kept]
 
     @property
     def pattern(self) -> Pattern:
@@ -199,24 +214,6 @@ class EffectsDensity:
             new.logp[row] = express(new.x[row], out)
             new.gradient[row] = out[: self.size]
         return new
-
-    def scale_powers(self, position: np.ndarray) -> np.ndarray:
-        """For each of `scales`, the k by which some variances go as exp(kθ), or 0 if none does."""
-        here, there = np.empty((2, self.effects.precision_count))
-        self.effects.graphs.precisions(position, here)
-        powers = np.zeros(self.scales.size)
-        for k, place in enumerate(self.scales.tolist()):
-            self.effects.graphs.precisions(position + np.eye(1, self.size, place)[0], there)
-            changes = np.log(self._magnitudes(here) / self._magnitudes(there))
-            changes = changes[np.abs(changes) > _ALIKE]
-            if changes.size and np.abs(changes - np.round(changes[0])).max() < _ALIKE:
-                powers[k] = np.round(changes[0])
-        return powers
-
-    def _magnitudes(self, precisions: np.ndarray) -> np.ndarray:
-        """s, and the terms on the diagonal of P."""
-        prior = self.effects.prior
-        return precisions[np.append(0, prior.sources[prior.rows == prior.columns])]
 
     def _expresser(self) -> Callable[[np.ndarray, np.ndarray], float]:
         if (pointer := self.pointer) is not None:

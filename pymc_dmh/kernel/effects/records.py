@@ -102,6 +102,8 @@ class Effects(NamedTuple):
     processes: list[Factor]
     # The relative precision of the model's arithmetic.
     rounding: float
+    # Whether no effect bears on the data. There is then no likelihood to learn.
+    only_predict: bool = False
 
 
 class Quadratic(NamedTuple):
@@ -122,6 +124,8 @@ class Quadratic(NamedTuple):
     unweighted: np.ndarray = np.empty((0, 0))
     # All of the above is in the basis that this gives.
     rotation: Rotation = NO_ROTATION
+    # The places that the map leaves as the model has them: see `as_applied`.
+    as_written: np.ndarray = np.empty(0, dtype=np.int64)
 
     def recentred(self, chosen: np.ndarray) -> "Quadratic":
         """The same quadratic, expanded around 0 in the `chosen` latents."""
@@ -132,6 +136,19 @@ class Quadratic(NamedTuple):
         if (unweighted := self.unweighted).size:
             unweighted = np.array([unweighted[0], unweighted[1] + unweighted[0] * shift])
         return self._replace(centre=self.centre - shift, slope=slope, unweighted=unweighted)
+
+    def as_applied(self, non_centred: np.ndarray) -> "Quadratic":
+        """Without what is `as_written`. Non-centred effects are so under their prior alone."""
+        fitted = self.without(np.setdiff1d(self.as_written, non_centred))
+        is_free = np.isin(fitted.latents, self.as_written)
+        entries = ~(is_free[fitted.rows] | is_free[fitted.columns])
+        return fitted._replace(
+            centre=fitted.centre * ~is_free,
+            slope=fitted.slope * ~is_free,
+            rows=fitted.rows[entries],
+            columns=fitted.columns[entries],
+            curvature=fitted.curvature[entries],
+        )
 
     def without(self, places: np.ndarray) -> "Quadratic":
         """The quadratic given the latents at these places, or itself if it has none of them."""

@@ -56,6 +56,8 @@ class Findings(NamedTuple):
     covariances: list[Covariance]
     # The blocks that would be found if they did not set the scale of another.
     displaced: list[Block]
+    # Whether no block bears on the data.
+    only_predict: bool = False
 
     def equals(self, other: "Findings") -> bool:
         """Whether both stand for the same change of variables."""
@@ -100,23 +102,40 @@ def find_effects(
         elif finder.is_child(rv) and start[value].size > 1:
             missed.append(rv.name)
 
-    kept = _compatible(graph, blocks)
+    kept = _compatible(graph, blocks if only else _without_lone_coefficients(graph, blocks))
     left_out = [block for block in blocks if not any(block is other for other in kept)]
-    missed += [b.label.name for b in left_out if STAND_IN not in b.form or finder.is_child(b.rv)]
+    missed += [
+        b.label.name
+        for b in left_out
+        if b.places.size > 1 and (STAND_IN not in b.form or finder.is_child(b.rv))
+    ]
     blocks, behind = kept, _behind(graph, kept)
     noise = _noise(graph)
+    # Blocks that only predict, as imputed responses do, need no other variable among the latents.
+    behind_data = frozenset().union(*map(graph.sources, graph.behind_the_data))
+    predicts = bool(blocks) and behind_data.isdisjoint(block.value for block in blocks)
     if noise is None or graph.sources(noise) & {block.value for block in blocks}:
         noise = None
     else:
         behind |= graph.sources(noise)
     scales = [variable for variable in variables if variable in behind]
-    return Findings(
-        blocks, behind, noise, missed, covariances_among(model, scales, start), left_out
-    )
+    covariances = covariances_among(model, scales, start)
+    return Findings(blocks, behind, noise, missed, covariances, left_out, predicts)
 
 
 def _behind(graph: ModelGraph, blocks: list[Block]) -> frozenset[Variable]:
     return frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
+
+
+def _without_lone_coefficients(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
+    """A single value that the model multiplies is an effect only if others share its scale."""
+
+    def is_lone(block: Block) -> bool:
+        others = _behind(graph, [other for other in blocks if other is not block])
+        is_single = block.places.size == 1 and block.form == "non-centred"
+        return is_single and others.isdisjoint(_behind(graph, [block]))
+
+    return [block for block in blocks if not is_lone(block)]
 
 
 def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:

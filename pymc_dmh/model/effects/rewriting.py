@@ -112,6 +112,7 @@ class Deviations:
             order=np.concatenate([_order_of(precision.terms), *(p.places for p in processes)]),
             processes=processes,
             rounding=self._layout.rounding,
+            only_predict=self._findings.only_predict,
         )
 
     def _batches(self) -> list[Batch]:
@@ -149,6 +150,7 @@ class CompiledPrior(NamedTuple):
     order: np.ndarray
     processes: list[Factor]
     rounding: float
+    only_predict: bool
 
     def around(
         self, model: Density, linearised: Callable[[np.ndarray, Budget], Linearised | None]
@@ -164,6 +166,7 @@ class CompiledPrior(NamedTuple):
             order=self.order,
             processes=self.processes,
             rounding=self.rounding,
+            only_predict=self.only_predict,
         )
 
     def _deviations(self, x: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_dmh.kernel.warps.knee import Bounded
+from pymc_dmh.layers.knee import Bounded
 from pymc_dmh.model.variables.layout import Layout
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.adaptation.start import candidates
 from pymc_dmh.chain.chain import Chain
-from pymc_dmh.kernel.posterior import Posterior
 from tests.support.densities import kept_draws, new_chain, options, tuned
 from tests.support.montecarlo import assert_each_follows
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from pymc_dmh.adaptation.warps.hyperbolas import fit_hyperbolas
 from scipy import stats
 
-from pymc_dmh.adaptation.warps.hyperbolas import fit_hyperbolas
 from pymc_dmh.kernel.walker import Point
 
 pytestmark = pytest.mark.any_pymc

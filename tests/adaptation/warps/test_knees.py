@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pymc_dmh.kernel.warps.evaluation import Warps
 
 from pymc_dmh import DirectionalMetropolis
-from pymc_dmh.kernel.warps.density import Fit
-from pymc_dmh.kernel.warps.evaluation import Warps
+from pymc_dmh.layers.density import Fit
 from tests.support.coordinates import arbitrary_knees, assert_exact_map
 from tests.support.montecarlo import assert_follows, marginals_on
 from tests.support.priors import DONORS, TREATED, synthetic_control

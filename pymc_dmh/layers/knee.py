@@ -10,17 +10,28 @@ A value between two bounds is a simplex of two.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from pymc_dmh.base.jit import callee, jit, jitable
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
-from pymc_dmh.kernel.warps.actions import FORWARD, INVERSE, UNDO_CHAIN_RULE
+from pymc_dmh.layers.layer import FORWARD, INVERSE, UNDO_CHAIN_RULE
+from pymc_dmh.layers.score import Cloud
 
 # Beyond this, softplus is the identity or the exponential to the last digit.
 _FAR = 37.0
 _MAX_ITERATIONS, _SETTLED = 200, 1e-8
+# The candidates for a knee, in standard deviations of its value.
+_RATIOS = (0.1, 0.25, 0.6, 1.5)
+# A coordinate is on a ridge if the others leave it less than this share of its variance.
+_RIDGE = 1 / 3
+# A ridge that the logarithm bends by less is left alone.
+_LEAST_BEND = 0.2
+# Up to this many values are each tried without their knee.
+_MAX_TRIED = 12
 # Numba would make a float of the sum of a signed and an unsigned integer.
 _signed: Any = np.int64
 
@@ -40,7 +51,7 @@ class Bounded(NamedTuple):
         return self.firsts[:, None] + np.arange(max(self.weights - 1, 1))
 
 
-class Knees(NamedTuple):
+class Knee(NamedTuple):
     # For each value or simplex, as in `Bounded`.
     firsts: Indices
     counts: Indices
@@ -57,8 +68,26 @@ class Knees(NamedTuple):
             lengths.sum()
         )
 
+    @property
+    def is_sound(self) -> bool:
+        groups, weights = {part.shape for part in self[:3]}, {part.shape for part in self[3:]}
+        fits = groups == {(self.firsts.size,)} and weights == {(self.counts.sum(),)}
+        return fits and bool((self.counts >= 1).all() and (self.widths > 0).all())
 
-NO_KNEES = Knees(*np.empty((2, 0), dtype=np.int64), *np.empty((4, 0)))
+    @property
+    def act(self) -> Any:
+        return _act
+
+    @property
+    def room(self) -> int:
+        return len(Work._fields) * self.knots.size
+
+    @property
+    def work(self) -> float:
+        return 100.0 * self.knots.size
+
+    def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
 
 
 class Work(NamedTuple):
@@ -89,7 +118,7 @@ def _inverse_log_softplus(value: float) -> float:
 
 
 @callee
-def _note(knees: Knees, work: Work, start: int, end: int, is_inverse: bool) -> float:
+def _note(knees: Knee, work: Work, start: int, end: int, is_inverse: bool) -> float:
     """Fill in `work` from the t that it holds. Returns log|J|."""
     log_jacobian = total = 0.0
     for k in range(start, end):
@@ -110,7 +139,7 @@ def _note(knees: Knees, work: Work, start: int, end: int, is_inverse: bool) -> f
 
 
 @callee
-def _shift_to_one(knees: Knees, values: np.ndarray, start: int, end: int) -> None:
+def _shift_to_one(knees: Knee, values: np.ndarray, start: int, end: int) -> None:
     """Newton's method, which cannot fail on a sum that is convex and rising."""
     for _ in range(_MAX_ITERATIONS):
         total = rise = 0.0
@@ -127,7 +156,7 @@ def _shift_to_one(knees: Knees, values: np.ndarray, start: int, end: int) -> Non
 
 
 @jitable
-def _undo(knees: Knees, values: np.ndarray, start: int, end: int) -> None:
+def _undo(knees: Knee, values: np.ndarray, start: int, end: int) -> None:
     """Turn log weights, which need not sum to one, into t."""
     log_total = _log_sum_exp(values, start, end) if end > start + 1 else 0.0
     for k in range(start, end):
@@ -135,7 +164,7 @@ def _undo(knees: Knees, values: np.ndarray, start: int, end: int) -> None:
 
 
 @callee
-def _map(knees: Knees, work: Work, vector: np.ndarray, is_inverse: bool) -> float:
+def _map(knees: Knee, work: Work, vector: np.ndarray, is_inverse: bool) -> float:
     log_jacobian, start, values = 0.0, 0, work.values
     for group in range(knees.firsts.size):
         count, unit = _signed(knees.counts[group]), knees.units[group]
@@ -173,7 +202,7 @@ def _log_sum_exp(values: np.ndarray, start: int, end: int) -> float:
 
 
 @callee
-def _chain_rule(knees: Knees, work: Work, gradient: np.ndarray, is_undone: bool) -> None:
+def _chain_rule(knees: Knee, work: Work, gradient: np.ndarray, is_undone: bool) -> None:
     """Replace the gradient of logp by that of logp + log|J| in y, or undo that."""
     start, slopes = 0, work.values
     for group in range(knees.firsts.size):
@@ -199,18 +228,69 @@ def _chain_rule(knees: Knees, work: Work, gradient: np.ndarray, is_undone: bool)
         start = end
 
 
-class Parts(NamedTuple):
-    knees: Knees
-    work: Work
-
-
-_parts_in = record_reader(Parts)
+_knee_in = record_reader(Knee)
 
 
 @jit
-def act(action: int, table: np.ndarray, vector: np.ndarray, gradient: np.ndarray) -> float:
-    knees, work = _parts_in(table)
+def _act(action: int, table: np.ndarray, room: np.ndarray, vector: np.ndarray) -> float:
+    knees = _knee_in(table)
+    n = knees.knots.size
+    work = Work(room[:n], room[n : 2 * n], room[2 * n : 3 * n], room[3 * n :])
     if action in (FORWARD, INVERSE):
         return _map(knees, work, vector, action == INVERSE)
-    _chain_rule(knees, work, gradient, action == UNDO_CHAIN_RULE)
+    _chain_rule(knees, work, vector, action == UNDO_CHAIN_RULE)
     return 0.0
+
+
+def on_a_bent_ridge(x: np.ndarray, g: np.ndarray, bounded: Sequence[Bounded]) -> list[Bounded]:
+    """The values that a knee could help, each by itself. The points are in PyMC's coordinates."""
+    variances = x.var(axis=0)
+    narrowness = variances * g.var(axis=0)
+    found = []
+    for one in bounded:
+        is_on_ridge = narrowness[one.places].max(axis=1) * _RIDGE > 1
+        found += [one._replace(firsts=first[None]) for first in one.firsts[is_on_ridge]]
+    # The logarithm bends a ridge by about its variance, in units of the ridge's length.
+    bends = [np.sum((variances * narrowness)[one.places]) for one in found]
+    return found if sum(bends) > _LEAST_BEND else []
+
+
+def fit_knee(cloud: Cloud, values: Sequence[Bounded]) -> Knee:
+    """The knees of least score, less any that the score does as well without."""
+
+    def score_of(parts: list[Knee]) -> float:
+        return cloud.outside((_joined(parts),)).score
+
+    weights = [_weights(one, cloud.x) for one in values]
+    tried = ([_knee(*pair, r) for pair in zip(values, weights, strict=True)] for r in _RATIOS)
+    least, kept = min(((score_of(parts), parts) for parts in tried), key=lambda pair: pair[0])
+    for part in kept if len(kept) <= _MAX_TRIED else ():
+        fewer = [other for other in kept if other is not part]
+        if fewer and (score := score_of(fewer)) <= least:
+            kept, least = fewer, score
+    return _joined(kept)
+
+
+def _weights(bounded: Bounded, x: np.ndarray) -> np.ndarray:
+    """Shaped (row, value, weight)."""
+    own = x[:, bounded.places] / bounded.unit
+    if bounded.weights == 1:
+        return np.exp(own)
+    return softmax(np.concatenate([own, -own.sum(axis=-1, keepdims=True)], axis=-1), axis=-1)
+
+
+def _knee(bounded: Bounded, weights: np.ndarray, ratio: float) -> Knee:
+    """At the mean of the weights it changes neither the position nor any slope."""
+    means = weights.mean(axis=0)
+    knees = ratio * np.clip(weights.std(axis=0), 1e-6 * means, means)
+    softplus, logs = means / knees, np.log(means)
+    t = softplus + np.log(-np.expm1(-softplus))
+    widths = expit(t) / softplus
+    centres = logs - logs.mean(axis=-1, keepdims=True) * (bounded.weights > 1)
+    counts, units = (np.full(bounded.firsts.size, one) for one in (bounded.weights, bounded.unit))
+    parts = np.log(knees), centres - widths * t, widths
+    return Knee(bounded.firsts, counts, units, *(part.ravel() for part in parts))
+
+
+def _joined(parts: list[Knee]) -> Knee:
+    return Knee(*map(np.concatenate, zip(*parts, strict=True)))

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_dmh.kernel.effects.records import Effects
 from pymc_dmh.kernel.walker import Density, Point, Walker
-from pymc_dmh.kernel.warps.density import WarpedDensity
-from pymc_dmh.kernel.warps.knee import Bounded
+from pymc_dmh.layers.density import LayeredDensity
+from pymc_dmh.layers.knee import Bounded
 
 
 class Auditor(Protocol):
@@ -34,8 +34,6 @@ class Posterior(NamedTuple):
     lacks_gradient: np.ndarray
     # Nanoseconds for an evaluation, estimated from sizes. A clock would stop seeds reproducing.
     work: float = 0.0
-    # Nanoseconds that another form of the model would take to compile.
-    build_work: float = 0.0
     # Whether other steps move other variables between draws.
     conditional: bool = False
     # With these, `density` is that of their deviations.
@@ -48,7 +46,9 @@ class Posterior(NamedTuple):
     prior_draw: Callable[[int], np.ndarray] | None = None
     calls_python: bool = False
     # If there are shortcuts to check: makes the auditor of a chain with those coordinates.
-    new_audit: Callable[[WarpedDensity], Auditor] | None = None
+    new_audit: Callable[[LayeredDensity], Auditor] | None = None
+    # Whether the chain may learn layers.
+    takes_layers: bool = False
     # Whether it takes no shortcut because a chain has found one of them faulty.
     is_distrusted: bool = False
     # The user's names of the variables at some places of the vector.

@@ -1,0 +1,114 @@
+"""Learns a chain's layers from the points of its last two windows, where they would pay."""
+
+import numpy as np
+
+from pymc_dmh.adaptation.columns import Columns, distinct_points
+from pymc_dmh.adaptation.effects.settings import best_setting
+from pymc_dmh.adaptation.knees import knees_for
+from pymc_dmh.adaptation.learner import Learner, Tuning
+from pymc_dmh.adaptation.start.search import SearchResult
+from pymc_dmh.adaptation.tails import heavy_places, shortening
+from pymc_dmh.kernel.walker import Point, Walker
+from pymc_dmh.layers.density import Fit
+from pymc_dmh.layers.growth import SETTLED, grown, marginals_of, touched_up
+from pymc_dmh.layers.knee import Knee
+import os
+DEBUG = os.environ.get("DBG")
+
+_DRAWS = (40, 80, 160, 320, 640)
+# A fit that ended badly is tried again at these, on points that reach further.
+_SECOND_TRIES = (160, 640)
+_LEAST_ROWS, _ROWS = 30, 360
+# A search for layers takes some 50 ms. It is made from this score on, or from the second if the
+# chain forgets its place within the third number of moves.
+_FAR_FROM_NORMAL, _FAR_THOUGH_FAST, _FAST = 0.4, 1.5, 4.0
+# New points must score this many times what the last fit left.
+_NEWS = 2.0
+# Layers that take this much off the score rest on the points that they saw.
+_CURVED = 0.3
+
+
+class Layering(Learner):
+    def __init__(self, tuning: Tuning) -> None:
+        super().__init__(tuning)
+        # The score that the last search for layers left.
+        self.left_over = 0.0
+
+    def start(self, found: SearchResult) -> None:
+        self.left_over = 0.0
+
+    def rows_wanted(self, moves: int) -> int:
+        return _ROWS if self.tuning.step_size.is_curved else 1
+
+    def close_window(self, walker: Walker, draws: int) -> None:
+        tuning, density = self.tuning, self.tuning.problem.density
+        if draws not in _DRAWS or not tuning.problem.posterior.takes_layers:
+            return
+        if len((points := distinct_points(tuning.points, _ROWS)).x) < _LEAST_ROWS:
+            return
+        fit = self._better_fit(points, draws)
+        if fit.layers is not density.layers or fit.quadratic is not density.fit.quadratic:
+            tuning.adopt(fit, walker)
+            points = distinct_points(tuning.points, _ROWS)
+        if (heavy := heavy_places(walker, points)).size:
+            layers = (*density.layers, shortening(points, heavy))
+            tuning.adopt(density.fit._replace(layers=layers), walker)
+            tuning.step_size.is_curved = True
+        if DEBUG: print("   draws", draws, "heavy", heavy, "mixing", round(tuning.mixing_time,1), "step", round(tuning.step_size.step,3), density.fit.quadratic and density.fit.quadratic.as_written[:9], [(type(l).__name__[0], l.places[:1].tolist(), l.places.size, l.places[1+l.members:].tolist() if hasattr(l,'members') else '') for l in density.layers])
+
+    def _better_fit(self, points: Point, draws: int) -> Fit:
+        tuning, problem = self.tuning, self.tuning.problem
+        fit, inner = problem.density.fit, problem.density.inside(points)
+        columns = Columns(inner, problem.effects, fit.layers)
+        score = columns.of(points).score
+        if DEBUG: print("rows", len(points.x), "cols", columns.places.size, columns.joint, "score", round(score,3))
+        if problem.effects and not tuning.step_size.is_curved and score > SETTLED / 2:
+            # The scales of effects are nearly always skewed, and that is soon fitted.
+            layers = marginals_of(cloud := columns.of(inner))
+            if (new := cloud.outside(layers).score) < score:
+                fit, score = fit._replace(layers=columns.in_place(layers)), new
+        is_fast = tuning.mixing_time < _FAST and not tuning.step_size.is_curved
+        is_news = score > _NEWS * self.left_over
+        if score > (_FAR_THOUGH_FAST if is_fast else _FAR_FROM_NORMAL):
+            if is_news or draws in _SECOND_TRIES:
+                return self._searched(points, fit, score)
+        elif tuning.step_size.is_curved and score > SETTLED and is_news:
+            return self._touched_up(points, columns)
+        return fit
+
+    def _touched_up(self, points: Point, columns: Columns) -> Fit:
+        old = self.tuning.problem.density.fit
+        knees = tuple(layer for layer in old.layers if isinstance(layer, Knee))
+        cloud = columns.of(self._under(old._replace(layers=knees), points))
+        layers = touched_up(columns.by_rank(old.layers[len(knees) :]), cloud)
+        self.left_over = cloud.outside(layers).score
+        if DEBUG: print("touched", round(self.left_over,3))
+        return old._replace(layers=knees + columns.in_place(layers))
+
+    def _searched(self, points: Point, known: Fit, score: float) -> Fit:
+        """The setting of any effects and the knees come first, and all other layers on those."""
+        problem, step_size = self.tuning.problem, self.tuning.step_size
+        base = Fit(known.quadratic, knees_for(problem, points))
+        if (effects := problem.effects) is not None:
+            places = best_setting(effects, problem.density.inside(points))
+            places = np.unique(np.concatenate([places, *(knee.places for knee in base.layers)]))
+            if not np.array_equal(places, effects.quadratic.as_written):
+                base = base._replace(quadratic=effects.quadratic._replace(as_written=places))
+        columns = Columns(inner := self._under(base, points), effects, problem.density.layers)
+        layers = grown(cloud := columns.of(inner))
+        new = cloud.outside(layers).score
+        if DEBUG: print("plain", round(cloud.score,3), "new", round(new,3))
+        self.left_over = min(new, score)
+        if not new < score:
+            return known
+        step_size.is_curved |= bool(base.layers) or cloud.score - new > _CURVED
+        return base._replace(layers=base.layers + columns.in_place(layers))
+
+    def _under(self, fit: Fit, points: Point) -> Point:
+        """The chain's points in the coordinates of another fit."""
+        density = self.tuning.problem.density
+        old, density.fit = density.fit, fit
+        try:
+            return density.translated(points, old)
+        finally:
+            density.fit = old

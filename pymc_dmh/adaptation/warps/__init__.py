@@ -1,1 +1,0 @@
-"""Fits each kind of warp to the positions and gradients of a window."""

@@ -1,1 +1,0 @@
-"""Learned maps of a few coordinates each, which straighten a posterior."""

@@ -1,0 +1,32 @@
+"""A list of layers as named arrays. A kind's name and fields are part of the stored format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_dmh.layers.bend import Bend
+from pymc_dmh.layers.flare import Flare
+from pymc_dmh.layers.knee import Knee
+from pymc_dmh.layers.layer import Layers
+from pymc_dmh.layers.linear import Linear
+from pymc_dmh.layers.marginal import Marginal
+
+KINDS: dict[str, Any] = {k.__name__.lower(): k for k in (Knee, Marginal, Linear, Bend, Flare)}
+PREFIX = "layers."
+
+
+def stored(layers: Layers) -> dict[str, np.ndarray]:
+    kinds = np.array([type(layer).__name__.lower() for layer in layers], dtype=str)
+    return {f"{PREFIX}kinds": kinds} | {
+        f"{PREFIX}{k}.{name}": part.copy()
+        for k, layer in enumerate(layers)
+        for name, part in zip(layer._fields, layer, strict=True)
+    }
+
+
+def restored(values: Mapping[str, Any]) -> Layers:
+    kinds = enumerate(KINDS[name] for name in values[f"{PREFIX}kinds"])
+    return tuple(
+        kind(*(values[f"{PREFIX}{k}.{name}"].copy() for name in kind._fields)) for k, kind in kinds
+    )
