@@ -19,6 +19,7 @@ from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.chain.chain import Chain
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.layers import storage
+from pymc_dmh.model.effects.block import ABSOLUTE
 from pymc_dmh.model.variables.layout import Layout
 
 FORMAT_VERSION = 5
@@ -195,6 +196,7 @@ def _blocks_behind(old: Values, found: Found, is_of_0_2: bool) -> Iterator[Block
         np.arange(size), latents[unweighted[0] == 0] if unweighted.size else latents
     )
     for (name, form), place in found.items():
+        form = "centred" if form == ABSOLUTE else form
         if is_of_0_2:
             # That release knew no series or fields, and took a sum of steps for its steps.
             form = form.removesuffix(" random walk")

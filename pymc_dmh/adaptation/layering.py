@@ -19,13 +19,14 @@ _DRAWS = (40, 80, 160, 320, 640)
 # A fit that ended badly is tried again at these, on points that reach further.
 _SECOND_TRIES = (160, 640)
 _LEAST_ROWS, _ROWS = 30, 360
-# A search for layers takes some 50 ms. It is made from this score on, or from the second if the
-# chain forgets its place within the third number of moves.
-_FAR_FROM_NORMAL, _FAR_THOUGH_FAST, _FAST = 0.4, 1.5, 4.0
+# A search takes some 50 ms, and is made only if one direction has this score.
+_ODD = 0.3
+# A fit has ended badly if it leaves this score in one direction, or so many moves between draws.
+_BAD, _SLOW = 1.0, 12.0
+# The layers of a search must leave less than this share of the score.
+_LEAD = 0.7
 # New points must score this many times what the last fit left.
 _NEWS = 2.0
-# Layers that take this much off the score rest on the points that they saw.
-_CURVED = 0.3
 
 
 class Layering(Learner):
@@ -35,13 +36,14 @@ class Layering(Learner):
         self.left_over = 0.0
 
     def start(self, found: SearchResult) -> None:
-        self.left_over = 0.0
+        self.left_over, self.tuning.explores = 0.0, False
 
     def rows_wanted(self, moves: int) -> int:
         return _ROWS if self.tuning.step_size.is_curved else 1
 
     def close_window(self, walker: Walker, draws: int) -> None:
         tuning, density = self.tuning, self.tuning.problem.density
+        tuning.explores = False
         if draws not in _DRAWS or not tuning.problem.posterior.takes_layers:
             return
         if len((points := distinct_points(tuning.points, _ROWS)).x) < _LEAST_ROWS:
@@ -53,26 +55,26 @@ class Layering(Learner):
         if (heavy := heavy_places(walker, points)).size:
             layers = (*density.layers, shortening(points, heavy))
             tuning.adopt(density.fit._replace(layers=layers), walker)
-            tuning.step_size.is_curved = True
+            tuning.explores = tuning.step_size.is_curved = True
         if DEBUG: print("   draws", draws, "heavy", heavy, "mixing", round(tuning.mixing_time,1), "step", round(tuning.step_size.step,3), density.fit.quadratic and density.fit.quadratic.as_written[:9], [(type(l).__name__[0], l.places[:1].tolist(), l.places.size, l.places[1+l.members:].tolist() if hasattr(l,'members') else '') for l in density.layers])
 
     def _better_fit(self, points: Point, draws: int) -> Fit:
         tuning, problem = self.tuning, self.tuning.problem
         fit, inner = problem.density.fit, problem.density.inside(points)
         columns = Columns(inner, problem.effects, fit.layers)
-        score = columns.of(points).score
-        if DEBUG: print("rows", len(points.x), "cols", columns.places.size, columns.joint, "score", round(score,3))
-        if problem.effects and not tuning.step_size.is_curved and score > SETTLED / 2:
+        cloud = columns.of(points)
+        if problem.effects and not tuning.step_size.is_curved and cloud.score > SETTLED / 2:
             # The scales of effects are nearly always skewed, and that is soon fitted.
-            layers = marginals_of(cloud := columns.of(inner))
-            if (new := cloud.outside(layers).score) < score:
-                fit, score = fit._replace(layers=columns.in_place(layers)), new
-        is_fast = tuning.mixing_time < _FAST and not tuning.step_size.is_curved
+            layers = marginals_of(plain := columns.of(inner))
+            if (new := plain.outside(layers)).score < cloud.score:
+                fit, cloud = fit._replace(layers=columns.in_place(layers)), new
+        score, worst = cloud.score, cloud.worst
+        if DEBUG: print("rows", len(points.x), "cols", columns.places.size, "score", round(score,2), "worst", round(worst,2))
         is_news = score > _NEWS * self.left_over
-        if score > (_FAR_THOUGH_FAST if is_fast else _FAR_FROM_NORMAL):
-            if is_news or draws in _SECOND_TRIES:
-                return self._searched(points, fit, score)
-        elif tuning.step_size.is_curved and score > SETTLED and is_news:
+        is_bad = worst > _BAD or tuning.mixing_time > _SLOW
+        if worst > _ODD and (is_news or (is_bad and draws in _SECOND_TRIES)):
+            return self._searched(points, fit, score)
+        if tuning.step_size.is_curved and score > SETTLED and is_news:
             return self._touched_up(points, columns)
         return fit
 
@@ -81,7 +83,7 @@ class Layering(Learner):
         knees = tuple(layer for layer in old.layers if isinstance(layer, Knee))
         cloud = columns.of(self._under(old._replace(layers=knees), points))
         layers = touched_up(columns.by_rank(old.layers[len(knees) :]), cloud)
-        self.left_over = cloud.outside(layers).score
+        self.left_over, self.tuning.explores = cloud.outside(layers).score, True
         if DEBUG: print("touched", round(self.left_over,3))
         return old._replace(layers=knees + columns.in_place(layers))
 
@@ -98,10 +100,11 @@ class Layering(Learner):
         layers = grown(cloud := columns.of(inner))
         new = cloud.outside(layers).score
         if DEBUG: print("plain", round(cloud.score,3), "new", round(new,3))
-        self.left_over = min(new, score)
-        if not new < score:
+        if not new < _LEAD * score:
+            self.left_over = score
             return known
-        step_size.is_curved |= bool(base.layers) or cloud.score - new > _CURVED
+        self.left_over = new
+        self.tuning.explores = step_size.is_curved = True
         return base._replace(layers=base.layers + columns.in_place(layers))
 
     def _under(self, fit: Fit, points: Point) -> Point:

@@ -28,6 +28,8 @@ class Tuning:
     earlier: Point
     # Moves between nearly independent draws.
     mixing_time: float = 1.0
+    # Whether the window is to try new layers, on points that reach further than theirs did.
+    explores: bool = False
 
     @property
     def points(self) -> Point:

@@ -14,6 +14,7 @@ _FIRST_MOVES = 16
 # The step size is updated when the moves have grown by this share, within these bounds.
 _UPDATE_SHARE = 0.4
 _LEAST_UPDATE_MOVES, _MAX_UPDATE_MOVES = 4, 500
+# A window that explores aims at so many independent points, within so many moves.
 _EXPLORED_POINTS, _EXPLORED_MOVES = 400, 3000
 # One move of a shorter step cannot make a nearly independent draw, whatever a window shows.
 _LEAST_SINGLE_STEP = 0.8

@@ -136,7 +136,7 @@ class Warmup:
 
     def _open_window(self) -> None:
         tuning, schedule = self.tuning, self.schedule
-        schedule.open_window(tuning.mixing_time, tuning.step_size.is_curved)
+        schedule.open_window(tuning.mixing_time, tuning.explores)
         schedule.plan_update(tuning.step_size.moves)
         planned = schedule.moves * schedule.draws_left
         rows = max(learner.rows_wanted(planned) for learner in self.learners.values())

@@ -23,7 +23,7 @@ _ITERATIONS = 7
 # Draws each change of slope toward 0, by so many times the error of one point.
 _SHRINKAGE = 10.0
 # An anchor must take this share off the variance around the centres.
-_MAX_ANCHORS, _LEAST_EXPLAINED = 4, 0.2
+_MAX_ANCHORS, _LEAST_EXPLAINED = 4, 0.08
 # A member's own score must fall by this much, and by this share.
 _LEAST_GAIN, _LEAST_SHARE = 0.01, 0.2
 

@@ -30,7 +30,8 @@ _LEAST_GAIN, _LEAST_SHARE = 0.03, 0.1
 _LEAST_SINGLE_GAIN, _LEAST_SINGLE_SHARE = 0.01, 0.4
 # Below this score nothing more is looked for.
 SETTLED = 0.05
-_GOOD = 0.3
+# Other axes are tried while one direction has this score.
+_GOOD = 0.2
 _MANY = 4
 _DRIVERS, _MAX_BENT = 2, 24
 # Other axes are tried, and numbers are polished, up to these counts.
@@ -61,7 +62,7 @@ def grown(cloud: Cloud) -> Layers:
     best = _trial((), cloud)
     with contextlib.suppress(np.linalg.LinAlgError):
         best = _completed(best, cloud, is_fitted)
-        if best.score > _GOOD and 1 < cloud.joint <= _MAX_TURNED:
+        if best.cloud.worst > _GOOD and 1 < cloud.joint <= _MAX_TURNED:
             fitted = cloud.rows(is_fitted)
             tried = (_polished(_trial(c, fitted), fitted, 2) for c in _turned(cloud, is_fitted))
             first = _trial(min(tried, key=lambda trial: trial.score).layers, cloud)

@@ -49,6 +49,13 @@ class Cloud(NamedTuple):
             total += single_scores(self.x[:, joint:].T, self.g[:, joint:].T).sum()
         return total if math.isfinite(total) else math.inf
 
+    @property
+    def worst(self) -> float:
+        """The score of the oddest direction. Unlike the whole, it does not grow with the size."""
+        x, g, joint = self
+        singles = single_scores(x[:, joint:].T, g[:, joint:].T).max(initial=0.0)
+        return max(oddest_direction(x[:, :joint], g[:, :joint])[0], singles)
+
 
 def centred(rows: np.ndarray, axis: int = 0) -> np.ndarray:
     return rows - rows.sum(axis=axis, keepdims=True) / rows.shape[axis]
@@ -89,3 +96,13 @@ def nearest_normal(x: np.ndarray, g: np.ndarray) -> np.ndarray:
 def misfits(x: np.ndarray, g: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """The whitened errors of the normal with that `factor`. Their mean square is the score."""
     return centred(x @ np.linalg.inv(factor).T + g @ factor, axis=-2)
+
+
+def oddest_direction(x: np.ndarray, g: np.ndarray) -> tuple[float, np.ndarray]:
+    """The largest part of the score that one direction has, and that direction."""
+    try:
+        errors = misfits(x, g, factor := nearest_normal(x, g))
+        values, vectors = np.linalg.eigh(errors.T @ errors / len(x))
+    except np.linalg.LinAlgError:
+        return math.inf, np.zeros(x.shape[1])
+    return values.item(-1), factor @ vectors[:, -1]

@@ -16,6 +16,7 @@ from pymc_dmh.model.graphs.ops import as_tensor
 
 # A correlated block has at most this many effects in a group. More is a Gaussian process.
 MAX_CORRELATED = 10
+ABSOLUTE = "centred on a bounded mean"
 # Any scale keeps the chain exact, and one that underflows, as a spectral density can, would not.
 _LEAST_SCALE = 1e-30
 # A centred effect shrinks by no more than this beyond that, so that it stays a number.
@@ -160,6 +161,43 @@ class Independent(Block):
         values, count, sources = distinct_entries(self.deviation_scale**-2, self.shape)
         places = self.places.ravel()
         return Precision(values, count, PriorTerms(places, places, sources.ravel()))
+
+
+@dataclass
+class Absolute(Independent):
+    """A centred block whose u is its value. The mean is then part of the prior, as the scale is.
+
+    That suits a mean that is far from linear in the chain's coordinates.
+    """
+
+    @property
+    def form(self) -> str:
+        return ABSOLUTE
+
+    @property
+    def spread(self) -> list[TensorVariable]:
+        return [self.scale, self.mean]
+
+    def deviation(self) -> TensorVariable:
+        return as_tensor(self.value)
+
+    def value_from(self, deviation: TensorVariable) -> TensorVariable:
+        return deviation
+
+    def log_jacobian(self, deviation: TensorVariable) -> TensorVariable:
+        return pt.constant(0.0)
+
+    def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
+        return None
+
+    def precision(self) -> Precision:
+        values, count, sources = distinct_entries(self.mean / self.deviation_scale**2, self.shape)
+        places = self.places.ravel()
+        pull = PriorTerms(places[:0], places[:0], places[:0], places, sources.ravel())
+        return joined([super().precision(), Precision(values, count, pull)], [0, 0])
+
+    def batches(self) -> list[Batch]:
+        return [batch._replace(form="centred") for batch in super().batches()]
 
 
 @dataclass

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.kernel.glm.family import Unsupported
-from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Correlated, Independent, or_else
+from pymc_dmh.model.effects.block import MAX_CORRELATED, Absolute, Block, Correlated, Independent, or_else
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
 from pymc_dmh.model.effects.process import MAX_POINTS, Process, non_centred
@@ -42,6 +42,7 @@ _NORMAL_UNDER = {
 _WITH_NOISE = ("normal", "lognormal", "t")
 # Beside Gaussian processes, other effects may be as many as their points and this many more.
 _MORE_EFFECTS = 100
+_FEW_EFFECTS = 30
 
 
 class Findings(NamedTuple):
@@ -98,6 +99,8 @@ def find_effects(
         if (block := finder.block_of(rv)) is not None:
             # A sum of steps may also be left as its steps.
             forms = [block, *([block.steps] if isinstance(block, Integrated) else [])]
+            if _has_bounded_mean(graph, block):
+                forms.insert(0, Absolute(**vars(block)))
             blocks += [form for form in forms if only is None or form.label in only][:1]
         elif finder.is_child(rv) and start[value].size > 1:
             missed.append(rv.name)
@@ -121,6 +124,16 @@ def find_effects(
     scales = [variable for variable in variables if variable in behind]
     covariances = covariances_among(model, scales, start)
     return Findings(blocks, behind, noise, missed, covariances, left_out, predicts)
+
+
+def _has_bounded_mean(graph: ModelGraph, block: Block) -> bool:
+    """So few effects leave their mean too wide for its transform to be taken for a line."""
+    if type(block) is not Independent or block.multiplier is not None:
+        return False
+    behind = [graph.model.values_to_rvs[value] for value in graph.sources(block.mean)]
+    are_free = not any(graph.sources(one) for rv in behind for one in graph.parameters[rv])
+    are_bounded = all(graph.model.rvs_to_transforms[rv] for rv in behind)
+    return block.places.size <= _FEW_EFFECTS and bool(behind) and are_free and are_bounded
 
 
 def _behind(graph: ModelGraph, blocks: list[Block]) -> frozenset[Variable]:
