@@ -12,6 +12,7 @@ from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.density import Fit
 from pymc_dmh.layers.growth import SETTLED, grown, marginals_of, touched_up
 from pymc_dmh.layers.knee import Knee
+from pymc_dmh.layers.marginal import Marginal
 import os
 DEBUG = os.environ.get("DBG")
 
@@ -21,6 +22,8 @@ _SECOND_TRIES = (160, 640)
 _LEAST_ROWS, _ROWS = 30, 360
 # A search takes some 50 ms, and is made only if one direction has this score.
 _ODD = 0.3
+# Among so few columns it is quicker, and nearly always ends well. A cautious chain asks for less.
+_FEW, _ODD_AMONG_FEW = 4, 0.15
 # A fit has ended badly if it leaves this score in one direction, or so many moves between draws.
 _BAD, _SLOW = 1.0, 12.0
 # The layers of a search must leave less than this share of the score.
@@ -70,11 +73,15 @@ class Layering(Learner):
                 fit, cloud = fit._replace(layers=columns.in_place(layers)), new
         score, worst = cloud.score, cloud.worst
         if DEBUG: print("rows", len(points.x), "cols", columns.places.size, "score", round(score,2), "worst", round(worst,2))
-        is_news = score > _NEWS * self.left_over
-        is_bad = worst > _BAD or tuning.mixing_time > _SLOW
-        if worst > _ODD and (is_news or (is_bad and draws in _SECOND_TRIES)):
-            return self._searched(points, fit, score)
-        if tuning.step_size.is_curved and score > SETTLED and is_news:
+        is_news, is_curved = score > _NEWS * self.left_over, tuning.step_size.is_curved
+        is_cheap = tuning.step_size.is_cautious and cloud.joint <= _FEW
+        is_bad = is_cheap or tuning.mixing_time > _SLOW or (is_curved and worst > _BAD)
+        is_due = is_news or (is_bad and draws in _SECOND_TRIES)
+        if is_due and worst > (_ODD_AMONG_FEW if is_cheap else _ODD):
+            if (found := self._searched(points, score, not is_news)) is not None:
+                return found
+            self.left_over = score
+        if is_curved and score > SETTLED and is_news:
             return self._touched_up(points, columns)
         return fit
 
@@ -87,25 +94,27 @@ class Layering(Learner):
         if DEBUG: print("touched", round(self.left_over,3))
         return old._replace(layers=knees + columns.in_place(layers))
 
-    def _searched(self, points: Point, known: Fit, score: float) -> Fit:
+    def _searched(self, points: Point, score: float, is_second_try: bool) -> Fit | None:
         """The setting of any effects and the knees come first, and all other layers on those."""
-        problem, step_size = self.tuning.problem, self.tuning.step_size
-        base = Fit(known.quadratic, knees_for(problem, points))
+        tuning, problem = self.tuning, self.tuning.problem
+        base = Fit(problem.density.fit.quadratic, knees_for(problem, points))
         if (effects := problem.effects) is not None:
             places = best_setting(effects, problem.density.inside(points))
             places = np.unique(np.concatenate([places, *(knee.places for knee in base.layers)]))
             if not np.array_equal(places, effects.quadratic.as_written):
                 base = base._replace(quadratic=effects.quadratic._replace(as_written=places))
         columns = Columns(inner := self._under(base, points), effects, problem.density.layers)
-        layers = grown(cloud := columns.of(inner))
-        new = cloud.outside(layers).score
-        if DEBUG: print("plain", round(cloud.score,3), "new", round(new,3))
-        if not new < _LEAD * score:
-            self.left_over = score
-            return known
-        self.left_over = new
-        self.tuning.explores = step_size.is_curved = True
-        return base._replace(layers=base.layers + columns.in_place(layers))
+        cloud = columns.of(inner)
+        # A chain that needed knees has seen too little for more to rest on.
+        layers = marginals_of(cloud) if base.layers and not is_second_try else grown(cloud)
+        outer = cloud.outside(layers)
+        if DEBUG: print("plain", round(cloud.score,3), "new", round(outer.score,3), round(outer.worst,2))
+        if not outer.score < _LEAD * score:
+            return None
+        self.left_over, layers = outer.score, base.layers + columns.in_place(layers)
+        if effects is None or not all(isinstance(layer, Marginal) for layer in layers):
+            tuning.explores = tuning.step_size.is_curved = True
+        return base._replace(layers=layers)
 
     def _under(self, fit: Fit, points: Point) -> Point:
         """The chain's points in the coordinates of another fit."""

@@ -31,7 +31,7 @@ _LEAST_SINGLE_GAIN, _LEAST_SINGLE_SHARE = 0.01, 0.4
 # Below this score nothing more is looked for.
 SETTLED = 0.05
 # Other axes are tried while one direction has this score.
-_GOOD = 0.2
+_GOOD, _HOPELESS = 0.2, 5.0
 _MANY = 4
 _DRIVERS, _MAX_BENT = 2, 24
 # Other axes are tried, and numbers are polished, up to these counts.
@@ -69,7 +69,9 @@ def grown(cloud: Cloud) -> Layers:
             if first.score < cloud.score / 2:
                 other = _completed(_polished(first, cloud, 2), cloud, is_fitted)
                 best = min(best, other, key=lambda trial: trial.score * _PRICE ** len(trial.layers))
-    return best.layers
+    # Many columns that are still far from a normal's were fitted by chance.
+    is_chance = cloud.joint > _MAX_TURNED and best.cloud.worst > _HOPELESS
+    return marginals_of(cloud) if is_chance and best.layers else best.layers
 
 
 def _completed(trial: _Trial, cloud: Cloud, is_fitted: np.ndarray) -> _Trial:
