@@ -7,6 +7,8 @@ from pymc_dmh.kernel.walker import Point
 from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.score import Cloud, single_scores
 
+# Layers are fitted to so many points.
+LEAST_ROWS, ROWS = 30, 360
 # The columns that are scored together: at most so many, and one for so many rows.
 _MAX_JOINT, _ROWS_A_COLUMN = 80, 4
 # Where not all can be, a column is looked at only if it scores this alone, and only so many are.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_dmh.adaptation.columns import Columns, distinct_points
+from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, Columns, distinct_points
 from pymc_dmh.adaptation.effects.settings import best_setting
 from pymc_dmh.adaptation.knees import knees_for
 from pymc_dmh.adaptation.learner import Learner, Tuning
@@ -13,17 +13,18 @@ from pymc_dmh.layers.density import Fit
 from pymc_dmh.layers.growth import SETTLED, grown, marginals_of, touched_up
 from pymc_dmh.layers.knee import Knee
 from pymc_dmh.layers.marginal import Marginal
-import os
-DEBUG = os.environ.get("DBG")
+from pymc_dmh.layers.score import Cloud
 
 _DRAWS = (40, 80, 160, 320, 640)
 # A fit that ended badly is tried again at these, on points that reach further.
 _SECOND_TRIES = (160, 640)
-_LEAST_ROWS, _ROWS = 30, 360
 # A search takes some 50 ms, and is made only if one direction has this score.
 _ODD = 0.3
 # Among so few columns it is quicker, and nearly always ends well. A cautious chain asks for less.
 _FEW, _ODD_AMONG_FEW = 4, 0.15
+# Many scales of effects are each a little odd. One must have this share of their score, and this
+# much more for each column, unless the chain is slow.
+_STANDS_OUT, _ODD_FOR_A_COLUMN = 0.35, 0.03
 # A fit has ended badly if it leaves this score in one direction, or so many moves between draws.
 _BAD, _SLOW = 1.0, 12.0
 # The layers of a search must leave less than this share of the score.
@@ -42,48 +43,55 @@ class Layering(Learner):
         self.left_over, self.tuning.explores = 0.0, False
 
     def rows_wanted(self, moves: int) -> int:
-        return _ROWS if self.tuning.step_size.is_curved else 1
+        return ROWS if self.tuning.step_size.is_curved else 1
 
     def close_window(self, walker: Walker, draws: int) -> None:
         tuning, density = self.tuning, self.tuning.problem.density
         tuning.explores = False
         if draws not in _DRAWS or not tuning.problem.posterior.takes_layers:
             return
-        if len((points := distinct_points(tuning.points, _ROWS)).x) < _LEAST_ROWS:
+        if len((points := distinct_points(tuning.points, ROWS)).x) < LEAST_ROWS:
             return
         fit = self._better_fit(points, draws)
         if fit.layers is not density.layers or fit.quadratic is not density.fit.quadratic:
             tuning.adopt(fit, walker)
-            points = distinct_points(tuning.points, _ROWS)
+            points = distinct_points(tuning.points, ROWS)
         if (heavy := heavy_places(walker, points)).size:
             layers = (*density.layers, shortening(points, heavy))
             tuning.adopt(density.fit._replace(layers=layers), walker)
             tuning.explores = tuning.step_size.is_curved = True
-        if DEBUG: print("   draws", draws, "heavy", heavy, "mixing", round(tuning.mixing_time,1), "step", round(tuning.step_size.step,3), density.fit.quadratic and density.fit.quadratic.as_written[:9], [(type(l).__name__[0], l.places[:1].tolist(), l.places.size, l.places[1+l.members:].tolist() if hasattr(l,'members') else '') for l in density.layers])
 
     def _better_fit(self, points: Point, draws: int) -> Fit:
-        tuning, problem = self.tuning, self.tuning.problem
+        problem, is_curved = self.tuning.problem, self.tuning.step_size.is_curved
         fit, inner = problem.density.fit, problem.density.inside(points)
         columns = Columns(inner, problem.effects, fit.layers)
-        cloud = columns.of(points)
-        if problem.effects and not tuning.step_size.is_curved and cloud.score > SETTLED / 2:
+        score = (cloud := columns.of(points)).score
+        if problem.effects and not is_curved and score > SETTLED / 2:
             # The scales of effects are nearly always skewed, and that is soon fitted.
             layers = marginals_of(plain := columns.of(inner))
-            if (new := plain.outside(layers)).score < cloud.score:
-                fit, cloud = fit._replace(layers=columns.in_place(layers)), new
-        score, worst = cloud.score, cloud.worst
-        if DEBUG: print("rows", len(points.x), "cols", columns.places.size, "score", round(score,2), "worst", round(worst,2))
-        is_news, is_curved = score > _NEWS * self.left_over, tuning.step_size.is_curved
-        is_cheap = tuning.step_size.is_cautious and cloud.joint <= _FEW
-        is_bad = is_cheap or tuning.mixing_time > _SLOW or (is_curved and worst > _BAD)
-        is_due = is_news or (is_bad and draws in _SECOND_TRIES)
-        if is_due and worst > (_ODD_AMONG_FEW if is_cheap else _ODD):
-            if (found := self._searched(points, score, not is_news)) is not None:
+            if (new := plain.outside(layers)).score < score:
+                fit, cloud, score = fit._replace(layers=columns.in_place(layers)), new, new.score
+        is_news = score > _NEWS * self.left_over
+        if (is_news or draws in _SECOND_TRIES) and self._is_worth_a_search(cloud, score, is_news):
+            if (found := self._searched(points, score, is_second_try=not is_news)) is not None:
                 return found
             self.left_over = score
         if is_curved and score > SETTLED and is_news:
             return self._touched_up(points, columns)
         return fit
+
+    def _is_worth_a_search(self, cloud: Cloud, score: float, is_news: bool) -> bool:
+        tuning, step_size = self.tuning, self.tuning.step_size
+        if score < _ODD_AMONG_FEW:
+            return False
+        if step_size.is_cautious and cloud.joint <= _FEW:
+            return cloud.worst > _ODD_AMONG_FEW
+        if tuning.mixing_time > _SLOW:
+            return cloud.worst > _ODD
+        least = _ODD if is_news else _BAD if step_size.is_curved else np.inf
+        if tuning.problem.effects is not None:
+            least = max(least + _ODD_FOR_A_COLUMN * cloud.joint, _STANDS_OUT * score)
+        return cloud.worst > least
 
     def _touched_up(self, points: Point, columns: Columns) -> Fit:
         old = self.tuning.problem.density.fit
@@ -91,7 +99,6 @@ class Layering(Learner):
         cloud = columns.of(self._under(old._replace(layers=knees), points))
         layers = touched_up(columns.by_rank(old.layers[len(knees) :]), cloud)
         self.left_over, self.tuning.explores = cloud.outside(layers).score, True
-        if DEBUG: print("touched", round(self.left_over,3))
         return old._replace(layers=knees + columns.in_place(layers))
 
     def _searched(self, points: Point, score: float, is_second_try: bool) -> Fit | None:
@@ -107,11 +114,9 @@ class Layering(Learner):
         cloud = columns.of(inner)
         # A chain that needed knees has seen too little for more to rest on.
         layers = marginals_of(cloud) if base.layers and not is_second_try else grown(cloud)
-        outer = cloud.outside(layers)
-        if DEBUG: print("plain", round(cloud.score,3), "new", round(outer.score,3), round(outer.worst,2))
-        if not outer.score < _LEAD * score:
+        if not (new := cloud.outside(layers).score) < _LEAD * score:
             return None
-        self.left_over, layers = outer.score, base.layers + columns.in_place(layers)
+        self.left_over, layers = new, base.layers + columns.in_place(layers)
         if effects is None or not all(isinstance(layer, Marginal) for layer in layers):
             tuning.explores = tuning.step_size.is_curved = True
         return base._replace(layers=layers)

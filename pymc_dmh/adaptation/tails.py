@@ -4,32 +4,57 @@ import math
 
 import numpy as np
 
+from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, distinct_points, most_joint
+from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.marginal import Marginal
-from pymc_dmh.layers.score import single_scores
+from pymc_dmh.layers.score import oddest_direction, single_scores
 
-# So many standard deviations out, an exponential has fallen by as much. A Student-t with under
-# six degrees of freedom has not fallen by the second.
-_FAR, _LEAST_FALL = 30.0, 19.0
+# Standard deviations out, and how far logp must have fallen there on one of them. An exponential
+# has fallen by the first number itself, and a Student-t with under six degrees of freedom by less.
+_LEAST_FALLS = {30.0: 19.0, 300.0: 38.0}
 # Only coordinates with this score are looked along, and at most so many. A normal has 0.
 _SUSPECT, _MAX_PROBED = 0.02, 64
+_SUSPECT_SUM = 0.2
 
 
 def heavy_places(walker: Walker, points: Point) -> np.ndarray:
     """The coordinates along which logp is still high, far to one side of the `points`."""
     scores = single_scores(points.x.T, points.gradient.T)
     suspects = np.argsort(-scores)[: min(_MAX_PROBED, np.count_nonzero(scores > _SUSPECT))]
-    middle = points.rows(np.argsort(points.logp)[len(points.x) // 2])
-    centres, widths = np.median(points.x[:, suspects], axis=0), points.x[:, suspects].std(axis=0)
-    failure, found = walker.failure, []
-    for place, centre, width in zip(suspects.tolist(), centres, widths, strict=True):
-        for side in (1, -1):
-            (far := middle.x.copy())[place] = centre + side * _FAR * width
-            if width > 0 and _logp_at(walker, far) > middle.logp - _LEAST_FALL:
-                found.append(place)
-                break
+    return suspects[[_is_heavy(walker, points, np.eye(1, walker.size, k)[0]) for k in suspects]]
+
+
+def unshortened_tails(walker: Walker, problem: Problem, points: Point) -> np.ndarray:
+    """`heavy_places`, or else the largest parts of a heavy direction that is no coordinate."""
+    # A black box's own solver may never return from so far out.
+    if problem.black_box or len((points := distinct_points(points, ROWS)).x) < LEAST_ROWS:
+        return np.empty(0, dtype=np.int64)
+    if (found := heavy_places(walker, points)).size:
+        return found
+    places = np.argsort(-single_scores(points.x.T, points.gradient.T))[: most_joint(points)]
+    direction = np.zeros(walker.size)
+    score, direction[places] = oddest_direction(points.x[:, places], points.gradient[:, places])
+    if not (_SUSPECT_SUM < score < math.inf and _is_heavy(walker, points, direction)):
+        return found
+    parts = np.abs(direction) / points.x.std(axis=0)
+    return np.flatnonzero(parts > parts.max() / 2)
+
+
+def _is_heavy(walker: Walker, points: Point, direction: np.ndarray) -> bool:
+    middle = points.x[np.argsort(points.logp)[len(points.x) // 2]]
+    along = (points.x - middle) @ direction / (direction @ direction)
+    if not (width := along.std()) > 0:
+        return False
+    # Other steps may have changed the density since the point was stored.
+    failure, logp = walker.failure, _logp_at(walker, middle)
+    centre = middle + np.median(along) * direction
+    is_heavy = math.isfinite(logp) and any(
+        all(_logp_at(walker, centre + k * way) > logp - fall for k, fall in _LEAST_FALLS.items())
+        for way in (width * direction, -width * direction)
+    )
     walker.failure = failure
-    return np.array(found, dtype=np.int64)
+    return is_heavy
 
 
 def _logp_at(walker: Walker, x: np.ndarray) -> float:
@@ -44,3 +69,11 @@ def shortening(points: Point, places: np.ndarray) -> Marginal:
     """A sinh that leaves the bulk of the `points` much as it is."""
     x, zeros = points.x[:, places], np.zeros(places.size)
     return Marginal(places, np.median(x, axis=0), 1.5 * x.std(axis=0), zeros, zeros + 1)
+
+
+def heavy_tail_message(names: list[str]) -> str:
+    return (
+        f"The posterior of {', '.join(names)} has a tail that falls more slowly than an "
+        "exponential, and DirectionalMetropolis has not shortened it. The draws will miss its far "
+        "end. Leave `reparameterize` on, raise `tune`, or use a prior with lighter tails."
+    )

@@ -21,6 +21,7 @@ from pymc_dmh.adaptation.start.search import SearchResult, search
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.stretch import Stretch
 from pymc_dmh.adaptation.surrogate import Surrogate
+from pymc_dmh.adaptation.tails import heavy_tail_message, unshortened_tails
 from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import Metric
@@ -105,11 +106,12 @@ class Warmup:
             if self.schedule.window_is_telling:
                 for learner in self.learners.values():
                     learner.finish()
-        tuning = self.tuning
+            heavy = unshortened_tails(walker, self.tuning.problem, self.tuning.points)
+        tuning, names_at = self.tuning, self.tuning.problem.posterior.names_at
         self.schedule.moves = self._note_need()
         tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points
         self.pending_log = _NO_MOVES
-        return []
+        return [heavy_tail_message(names_at(heavy))] if heavy.size and names_at else []
 
     def _note_need(self) -> int:
         """The moves for each draw if tuning were to end now."""

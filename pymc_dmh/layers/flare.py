@@ -2,9 +2,9 @@
 
     x = m + y exp(s) + n exp(2s),
 
-where s is a spline of the driver, and m and n are linear in it and in a few anchors, such as the mean
-of some effects. That is the form of a normal effect given its scale, with n for the pull of its data. The
-driver and the anchors stay as they are.
+where s is a spline of the driver, and m and n are linear in it and in a few anchors, such as the
+mean of some effects. That is the form of a normal effect given its scale, with n for the pull of
+its data. The driver and the anchors stay as they are.
 """
 
 import math

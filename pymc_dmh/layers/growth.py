@@ -25,13 +25,17 @@ _MAX_LAYERS = 8
 _PRICE = 1.05
 # A candidate must take this much off the score, and this share of it.
 _LEAST_GAIN, _LEAST_SHARE = 0.03, 0.1
+# A larger score may have many causes, of which one layer removes only one.
+_LARGE_SCORE = 5.0
 # A marginal layer is so cheap that this much will do. A column that is scored alone may share its
 # ridge with others, and must lose this share of its score.
 _LEAST_SINGLE_GAIN, _LEAST_SINGLE_SHARE = 0.01, 0.4
 # Below this score nothing more is looked for.
 SETTLED = 0.05
-# Other axes are tried while one direction has this score.
+# Other axes are tried while one direction has the first score. At the second, many columns are
+# given up.
 _GOOD, _HOPELESS = 0.2, 5.0
+# From so many columns on, marginal layers are first fitted roughly.
 _MANY = 4
 _DRIVERS, _MAX_BENT = 2, 24
 # Other axes are tried, and numbers are polished, up to these counts.
@@ -94,16 +98,19 @@ def _polished(trial: _Trial, cloud: Cloud, steps: int) -> _Trial:
     is_small = cloud.joint <= _MAX_TURNED and 0 < count_of_numbers(layers) <= _MAX_POLISHED
     with contextlib.suppress(np.linalg.LinAlgError):
         if is_joint and is_small and trial.score > SETTLED / 2:
-            return min(trial, _trial(polished(layers, cloud, steps), cloud), key=lambda one: one.score)
+            return min(
+                trial, _trial(polished(layers, cloud, steps), cloud), key=lambda one: one.score
+            )
     return trial
 
 
 def _extended(last: _Trial, is_fitted: np.ndarray) -> _Trial | None:
     found, held = last, last.cloud.rows(~is_fitted).score
-    least = max(_LEAST_GAIN, _LEAST_SHARE * min(last.score, 5))
+    least = max(_LEAST_GAIN, _LEAST_SHARE * min(last.score, _LARGE_SCORE))
     for layers in filter(None, _candidates(last.cloud, is_fitted)):
         trial = _trial(layers, last.cloud)
-        if trial.score < min(found.score, last.score - least) and trial.cloud.rows(~is_fitted).score < held - least / 2:
+        is_better = trial.score < min(found.score, last.score - least)
+        if is_better and trial.cloud.rows(~is_fitted).score < held - least / 2:
             found = trial._replace(layers=last.layers + layers)
     return None if found is last else found
 
@@ -117,7 +124,7 @@ def _candidates(cloud: Cloud, is_fitted: np.ndarray) -> Iterator[Layers]:
         for driver in np.argsort(-strengths)[: min(_DRIVERS, np.count_nonzero(strengths))]:
             yield _flare(fitted, int(driver))
     if joint > 1:
-        x, g, size = fitted = fitted.first(min(joint, _MAX_BENT))
+        x, g, _ = fitted = fitted.first(min(joint, _MAX_BENT))
         singles, axes = np.argsort(-curviness(x, g, x)), np.diag(1 / x.std(axis=0))
         yield from (_bend(fitted, int(driver)) for driver in singles[:_DRIVERS])
         pairs = itertools.combinations(singles[:4], 2)
@@ -158,7 +165,9 @@ def _marginals(cloud: Cloud) -> Layers:
     places = np.flatnonzero((before > 2 * _LEAST_SINGLE_GAIN) & np.isfinite(before))
     if not places.size:
         return ()
-    least = np.maximum(_LEAST_SINGLE_GAIN, np.where(is_single, _LEAST_SINGLE_SHARE, _LEAST_SHARE / 2) * before)
+    least = np.maximum(
+        _LEAST_SINGLE_GAIN, np.where(is_single, _LEAST_SINGLE_SHARE, _LEAST_SHARE / 2) * before
+    )
     # A rough fit comes first, since most columns are odd only for their ties to others.
     for iterations, share in ((0, 0.25), (5, 1.0))[places.size < _MANY :]:
         # So few numbers need no holding out, and a wall shows in few points.

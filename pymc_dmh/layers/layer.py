@@ -17,7 +17,8 @@ ARGUMENTS = (types.int64, types.int64[::1], VECTOR, VECTOR)
 
 
 class Layer(Protocol):
-    _fields: tuple[str, ...]
+    @property
+    def _fields(self) -> tuple[str, ...]: ...
 
     @property
     def places(self) -> np.ndarray:
@@ -47,7 +48,7 @@ class Layer(Protocol):
 
     def __iter__(self) -> Iterator[np.ndarray]: ...
 
-    def _replace(self, **fields: Any) -> Self: ...
+    def _replace(self, *_: Any, **fields: Any) -> Self: ...
 
 
 # From the model's side outward.

@@ -22,12 +22,17 @@ Real = TypeVar("Real", float, np.ndarray)
 
 # So small an a changes no digit, and spares a division by 0.
 _NO_TAIL = 1e-30
-# The fit's parameters are knot − κ · width, where the asymptotes of the hyperbola meet, the log of the width, atanh κ and a², in units of the bulk.
+# The fit's parameters are knot − κ · width, where the asymptotes of the hyperbola meet, the log of
+# the width, atanh κ and a², in units of the bulk.
 _LOWEST, _HIGHEST = np.array([-6, -6, -3.5, 0]), np.array([6, 2.0, 3.5, 9])
 # In a start, the first is in units of the way to the outermost point.
 _STARTS = np.array(
     [(-0.2 * lean, 0, lean, tail) for lean, tail in itertools.product((0, -0.7, 0.7), (0, 0.5))]
-    + [(side * at, -0.5, -side * lean, 0) for side in (-1, 1) for at, lean in ((0.9, 1.5), (1, 2.5))]
+    + [
+        (side * at, -0.5, -side * lean, 0)
+        for side in (-1, 1)
+        for at, lean in ((0.9, 1.5), (1, 2.5))
+    ]
 )
 _ITERATIONS, _NUDGE, _DAMPINGS = 6, 1e-5, np.array([0.003, 0.1, 3.0])
 # Draws the parameters toward no map, by so many times the error of one point.

@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.1
 
 def count_of_numbers(layers: Layers) -> int:
     leeways = (layer.leeway(np.ones(layer.places.size)) for layer in layers)
-    return sum(np.count_nonzero(part) for own in leeways for part in own.values())
+    return sum(int(np.count_nonzero(part)) for own in leeways for part in own.values())
 
 
 def polished(layers: Layers, cloud: Cloud, steps: int) -> Layers:

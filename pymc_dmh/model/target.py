@@ -31,7 +31,6 @@ from pymc_dmh.model.variables.data import DataWatch, data_behind, held_by
 from pymc_dmh.model.variables.prior import PriorDraws
 
 
-
 class Target:
     """The density of `variables`, given the model's other variables and its data.
 

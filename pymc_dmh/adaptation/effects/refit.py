@@ -27,7 +27,9 @@ class Refit(Learner):
         old, point = density.fit, walker.point
         positions = effects.reported(points).position
         quadratic = fit_quadratic(walker, effects, positions, problem.posterior.work)
-        density.adopt(Fit(quadratic._replace(as_written=effects.quadratic.as_written), old.layers), walker)
+        density.adopt(
+            Fit(quadratic._replace(as_written=effects.quadratic.as_written), old.layers), walker
+        )
         is_news = np.abs(walker.x - point.x).max() >= _NEGLIGIBLE
         if not is_news or _is_rougher(density, points, old, effects.scales):
             density.fit, walker.point = old, point

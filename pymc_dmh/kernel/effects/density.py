@@ -154,7 +154,7 @@ class EffectsDensity:
 
     @functools.cached_property
     def optional(self) -> list[np.ndarray]:
-        """The places that may be left as written: of each batch of fixed effects, and each block."""
+        """The places that may be left as written: each batch of fixed effects, and each block."""
         batches, none = self.effects.batches, np.empty(0, dtype=np.int64)
         plain = np.concatenate([none, *(b.places for b in batches if b.form.endswith("centred"))])
         blocks = (np.arange(place.start, place.stop) for place in self.effects.blocks.values())

@@ -17,7 +17,14 @@ from scipy import sparse
 
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.kernel.glm.family import Unsupported
-from pymc_dmh.model.effects.block import MAX_CORRELATED, Absolute, Block, Correlated, Independent, or_else
+from pymc_dmh.model.effects.block import (
+    MAX_CORRELATED,
+    Absolute,
+    Block,
+    Correlated,
+    Independent,
+    or_else,
+)
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
 from pymc_dmh.model.effects.process import MAX_POINTS, Process, non_centred
