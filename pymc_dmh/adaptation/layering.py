@@ -12,6 +12,7 @@ from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.density import Fit
 from pymc_dmh.layers.growth import SETTLED, grown, marginals_of, touched_up
 from pymc_dmh.layers.knee import Knee
+from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.marginal import Marginal
 from pymc_dmh.layers.score import Cloud
 
@@ -57,7 +58,7 @@ class Layering(Learner):
             tuning.adopt(fit, walker)
             points = distinct_points(tuning.points, ROWS)
         if (heavy := heavy_places(walker, points)).size:
-            layers = (*density.layers, shortening(points, heavy))
+            layers: Layers = (*density.layers, shortening(points, heavy))
             tuning.adopt(density.fit._replace(layers=layers), walker)
             tuning.explores = tuning.step_size.is_curved = True
 
@@ -82,10 +83,11 @@ class Layering(Learner):
 
     def _is_worth_a_search(self, cloud: Cloud, score: float, is_news: bool) -> bool:
         tuning, step_size = self.tuning, self.tuning.step_size
-        if score < _ODD_AMONG_FEW:
+        if score < SETTLED:
             return False
         if step_size.is_cautious and cloud.joint <= _FEW:
-            return cloud.worst > _ODD_AMONG_FEW
+            # Points that get past the last knot of a spline add little to the score.
+            return cloud.worst > (SETTLED if step_size.is_curved and is_news else _ODD_AMONG_FEW)
         if tuning.mixing_time > _SLOW:
             return cloud.worst > _ODD
         least = _ODD if is_news else _BAD if step_size.is_curved else np.inf

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, distinct_points, most_joint
+from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, Columns, distinct_points, most_joint
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.marginal import Marginal
@@ -15,11 +15,14 @@ from pymc_dmh.layers.score import oddest_direction, single_scores
 _LEAST_FALLS = {30.0: 19.0, 300.0: 38.0}
 # Only coordinates with this score are looked along, and at most so many. A normal has 0.
 _SUSPECT, _MAX_PROBED = 0.02, 64
-_SUSPECT_SUM = 0.2
+# Nor is any unless some direction has the first of these, and that itself only from the second.
+_SUSPECT_CLOUD, _SUSPECT_SUM = 0.04, 0.2
 
 
 def heavy_places(walker: Walker, points: Point) -> np.ndarray:
     """The coordinates along which logp is still high, far to one side of the `points`."""
+    if not Columns(points, None).of(points).worst > _SUSPECT_CLOUD:
+        return np.empty(0, dtype=np.int64)
     scores = single_scores(points.x.T, points.gradient.T)
     suspects = np.argsort(-scores)[: min(_MAX_PROBED, np.count_nonzero(scores > _SUSPECT))]
     return suspects[[_is_heavy(walker, points, np.eye(1, walker.size, k)[0]) for k in suspects]]

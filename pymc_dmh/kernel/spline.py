@@ -1,7 +1,7 @@
 """A quadratic spline that goes on in a straight line beyond its knots, as a sum of features.
 
-The first feature is the argument less the middle knot. Each other one bends between two knots, where
-its slope rises from 0 to 1.
+The first feature is the argument less the middle knot. Each other one bends between two knots,
+where its slope rises from 0 to 1.
 """
 
 import numpy as np

@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pymc_dmh.kernel.warps import density, evaluation
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
@@ -15,6 +14,7 @@ from pymc_dmh.audit.checks import Audit
 from pymc_dmh.audit.reference import Reference
 from pymc_dmh.kernel.effects import dense
 from pymc_dmh.kernel.effects.records import Factor, Quadratic
+from pymc_dmh.layers import density
 from pymc_dmh.model import shortcuts, target
 from pymc_dmh.model.effects import block, process, rewriting, series, stand_in
 from pymc_dmh.model.glm import likelihood, links, op, predictor
@@ -24,8 +24,9 @@ from pymc_dmh.model.tape.rules import scalars
 from pymc_dmh.sampling import recorder
 from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import eight_schools, every_kind, exact_tau, schools_step
-from tests.support.priors import gaussian_process, heavy_schools, synthetic_control, trading_off
+from tests.support.priors import gaussian_process, heavy_schools, synthetic_control
 from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.shapes import banana, funnel, three_cauchys
 from tests.support.targets import assert_same_as_pymc, blocks_of, is_fused
 
 _rng = np.random.default_rng(0)
@@ -142,40 +143,28 @@ def test_a_faulty_block_of_another_kind_is_not_taken(name, monkeypatch, fallback
     assert not blocks_of(step)
 
 
-def misplaced(part):
-    """A fault in the way back from a kind of warp, which is then not what the chain moves by."""
-
-    def plant(monkeypatch):
-        right = density.LayeredDensity.coordinates_of
-
-        def coordinates_of(self, x):
-            kept, self.warps = (
-                self.warps,
-                self.warps._replace(**{part: getattr(evaluation.NO_WARPS, part)}),
-            )
-            found, self.warps = right(self, x), kept
-            return found
-
-        monkeypatch.setattr(density.LayeredDensity, "coordinates_of", coordinates_of)
-
-    return plant
+def without_layers(monkeypatch):
+    """A fault in the way back from the layers, which is then not what the chain moves by."""
+    monkeypatch.setattr(density.LayeredDensity, "coordinates_of", lambda _, x: x)
 
 
-WARP_FAULTS = {
-    "knees": (synthetic_control, misplaced("knees"), "change of variables"),
-    "shear": (lambda: trading_off(np.arange(60))[0], misplaced("shear"), "change of variables"),
+LAYER_FAULTS = {
+    "knee": (synthetic_control, without_layers, "change of variables"),
+    "bend": (banana, without_layers, "change of variables"),
+    "marginal": (three_cauchys, without_layers, "change of variables"),
     "Jacobian": (
-        synthetic_control,
+        funnel,
         altered(density.LayeredDensity, "inside", lambda p: p._replace(logp=p.logp + 0.5)),
         "logp",
     ),
 }
 
 
-@pytest.mark.parametrize("name", WARP_FAULTS)
-def test_a_faulty_warp_is_dropped(name, monkeypatch, fallbacks):
+@pytest.mark.parametrize("name", LAYER_FAULTS)
+@pytest.mark.filterwarnings("ignore:The posterior of", "ignore:A chain")
+def test_a_faulty_layer_is_dropped(name, monkeypatch, fallbacks):
     """Tuning learns these, so only a draw can show the fault."""
-    build, plant, named = WARP_FAULTS[name]
+    build, plant, named = LAYER_FAULTS[name]
     step = DirectionalMetropolis(model=(model := build()), rng=1)
     point = advance(step, model.initial_point(), 170)[0][-1]
     plant(monkeypatch)

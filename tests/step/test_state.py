@@ -85,8 +85,19 @@ def test_the_state_is_plain_numbers_and_arrays(models, kind):
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     advance(step, {"x": np.zeros(2)}, 90)
     saved = step.sampling_state
-    assert saved.format_version == 4
+    assert saved.format_version == 5
     assert {type(value) for value in saved.chain.values()} == {bool, int, float, np.ndarray}
+
+
+# What served only the warps and the rival chains, and a log that had one more column.
+RETIRED = (
+    "warps.",
+    "rival_cost",
+    "origin",
+    "start_is_given",
+    "reported_gradient",
+    "adapter.unseen",
+)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
@@ -96,7 +107,8 @@ def test_a_state_of_each_released_format_opens(models, kind, version):
     saved = pickle.loads((STORED / f"format_{version}_{kind}.pickle").read_bytes())
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     step.sampling_state = saved
-    np.testing.assert_equal({k: step.sampling_state.chain[k] for k in saved.chain}, saved.chain)
+    kept = {key: value for key, value in saved.chain.items() if not key.startswith(RETIRED)}
+    np.testing.assert_equal({key: step.sampling_state.chain[key] for key in kept}, kept)
     step.stop_tuning()
     points, _ = advance(step, {"x": saved.chain["walker.x"]}, 3000)
     assert_gaussian([[point["x"] for point in points]], 0, np.eye(2))

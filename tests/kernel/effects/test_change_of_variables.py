@@ -32,15 +32,15 @@ def test_logp_and_gradient_equal_autodiff_of_the_formula():
     _, chain = new_chain(model)
     rng = np.random.default_rng(0)
     chain.density.fit = arbitrary_fit(chain.density, rng)
-    quadratic, warps = chain.effects.quadratic, chain.density.warps.hyperbolas
+    quadratic, (skew,) = chain.density.fit
     order = quadratic.latents
     lower = np.zeros((9, 9))
     lower[quadratic.rows, quadratic.columns] = quadratic.curvature
 
     # The vector is mu, log tau and theta.
     y = pt.dvector("y", shape=(10,))
-    t = (y[1] - warps.knots[0]) / warps.widths[0]
-    log_tau = y[1] + warps.widths[0] * warps.skews[0] * (pt.sqrt(1 + t**2) - 1)
+    t = (y[1] - skew.knots[0]) / skew.widths[0]
+    log_tau = y[1] + skew.widths[0] * skew.skews[0] * (pt.sqrt(1 + t**2) - 1)
     prior = (order > 0) * pt.exp(-2 * log_tau)
     root = pt.linalg.cholesky(lower + np.tril(lower, -1).T + pt.diag(prior))
     shift = pt.linalg.solve(root, quadratic.slope - prior * quadratic.centre)

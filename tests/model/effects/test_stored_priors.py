@@ -1,5 +1,6 @@
 """States of models with other priors than the normal. Never write their files again."""
 
+import dataclasses
 import pickle
 from pathlib import Path
 
@@ -21,17 +22,18 @@ STORED = {
         {"f_rotated_": "non-centred Gaussian process"},
     ),
     "4_knees": (priors.synthetic_control, {}),
-    "4_shear": (lambda: priors.trading_off(np.arange(20))[0], {"z": "non-centred"}),
 }
+
+
+def stored(name):
+    return pickle.loads((Path(__file__).with_name("stored") / f"format_{name}.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", STORED)
 @pytest.mark.filterwarnings("ignore:.*was stuck", "error:.*another form of the model")
 def test_a_stored_state_goes_on_in_its_own_coordinates(name):
     build, blocks = STORED[name]
-    saved = pickle.loads(
-        (Path(__file__).with_name("stored") / f"format_{name}.pickle").read_bytes()
-    )
+    saved = stored(name)
     step = DirectionalMetropolis(model=build())
     step.sampling_state = saved
     chain = step._sampler._chain
@@ -43,3 +45,16 @@ def test_a_stored_state_goes_on_in_its_own_coordinates(name):
     assert blocks_of(step) == blocks
     np.testing.assert_equal(chain.adapter.metric.scales, saved.chain["adapter.metric.scales"])
     assert step._sampler._chain is chain
+
+
+@pytest.mark.filterwarnings("ignore:.*was stuck", "ignore:.*another form of the model")
+def test_a_state_with_a_shear_tunes_again_before_its_next_draw():
+    saved, model = stored("4_shear"), priors.trading_off(np.arange(20))[0]
+    step = DirectionalMetropolis(model=model)
+    step.sampling_state = dataclasses.replace(saved, tune=False)
+    size = saved.chain["walker.x"].size
+    point = step._sampler.layout.unravel(saved.chain["walker.extras"][2 * size : 3 * size])
+    stats = advance(step, point, 20)[1]
+    assert blocks_of(step) == {"z": "non-centred"}
+    assert stats[0]["n_steps"] > saved.chain["adapter.draws"]
+    assert len({(one["scale"], one["n_moves"]) for one in stats}) == 1

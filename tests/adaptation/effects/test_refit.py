@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_dmh.adaptation import coordinates
+from pymc_dmh.adaptation.effects import refit as learner
 from tests.support.multilevel import schools_step
 from tests.support.running import advance
 
@@ -16,8 +16,8 @@ def test_a_refit_that_brings_a_funnel_back_is_dropped(monkeypatch, error, is_tak
     density = step._sampler._chain.effects
     exact = density.quadratic
     refit = exact._replace(curvature=error * exact.curvature)
-    monkeypatch.setattr(coordinates, "fit_quadratic", lambda *_: refit)
-    monkeypatch.setattr(coordinates, "_NEGLIGIBLE", 0.0)
+    monkeypatch.setattr(learner, "fit_quadratic", lambda *_: refit)
+    monkeypatch.setattr(learner, "_NEGLIGIBLE", 0.0)
     advance(step, point, 11)
     expected = refit if is_taken else exact
     np.testing.assert_array_equal(density.quadratic.curvature, expected.curvature)

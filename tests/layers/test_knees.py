@@ -3,11 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_dmh.kernel.warps.evaluation import Warps
 
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.layers.density import Fit
-from tests.support.coordinates import arbitrary_knees, assert_exact_map
+from tests.support.coordinates import arbitrary_knee, assert_exact_map, layers_of
 from tests.support.montecarlo import assert_follows, marginals_on
 from tests.support.priors import DONORS, TREATED, synthetic_control
 from tests.support.running import advance, assert_same_draws, quick, sample
@@ -19,8 +18,8 @@ RESPONSE = _rng.normal(DESIGN @ [1.0, 0.0], 0.3)
 
 def tuned_knees(model, **options):
     step = DirectionalMetropolis(model=model, rng=1, **options)
-    advance(step, model.initial_point(), 170)
-    return step._sampler.layout.names_at(step._sampler._chain.density.warps.knees.places)
+    advance(step, model.initial_point(), 60)
+    return dict(layers_of(step)).get("Knee")
 
 
 def positive_coefficients(has_groups=False):
@@ -50,7 +49,7 @@ def test_the_knees_of_every_kind_of_bound_are_exact(options):
         (2, 4),
         (2, 1),
     ]
-    assert_exact_map(step, lambda _, rng: Fit(None, Warps(knees=arbitrary_knees(bounded, rng))))
+    assert_exact_map(step, lambda _, rng: Fit(None, (arbitrary_knee(bounded, rng),)))
 
 
 @pytest.mark.any_pymc
@@ -73,7 +72,7 @@ def test_the_draws_before_a_change_of_knees_are_reported_where_they_were_made():
     model = synthetic_control()
     step = DirectionalMetropolis(model=model, rng=1)
     points, stats = advance(step, model.initial_point(), 170)
-    assert step._sampler._chain.density.warps.knees.places.size
+    assert layers_of(step)
     logp = model.compile_logp(mode="FAST_COMPILE")
     np.testing.assert_allclose([one["lp"] for one in stats], list(map(logp, points)), atol=1e-8)
 
@@ -107,12 +106,12 @@ def test_a_chain_with_knees_is_stored_and_does_not_depend_on_who_runs_it():
     first, second = (DirectionalMetropolis(model=model, rng=1) for _ in range(2))
     point = advance(first, model.initial_point(), 90)[0][-1]
     second.sampling_state = saved = first.sampling_state
-    assert saved.chain["warps.knees.knots"].size == 3
+    assert saved.chain["layers.0.origins"].size == 3
     np.testing.assert_equal(advance(second, point, 100), advance(first, point, 100))
     with model:
         run = {"draws": 30, "tune": 100}
         assert_same_draws(sample(first, cores=2, **run), sample(second, **run))
-    saved.chain["warps.knees.firsts"] += 1
+    saved.chain["layers.0.firsts"] += 1
     second.sampling_state = saved
-    with pytest.raises(ValueError, match="warps are for a model with other variables"):
+    with pytest.raises(ValueError, match="layers are for a model with other variables"):
         second.step(point)
