@@ -22,7 +22,7 @@ _SECOND_TRIES = (160, 640)
 # A search takes some 50 ms, and is made only if one direction has this score.
 _ODD = 0.3
 # Among so few columns it is quicker, and nearly always ends well. A cautious chain asks for less.
-_FEW, _ODD_AMONG_FEW = 4, 0.15
+_FEW, _ODD_AMONG_FEW = 4, 0.08
 # Many scales of effects are each a little odd. One must have this share of their score, and this
 # much more for each column, unless the chain is slow.
 _STANDS_OUT, _ODD_FOR_A_COLUMN = 0.35, 0.03

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dmh.layers.bend import curviness, curving_direction, fit_bend
+from pymc_dmh.layers.corner import fit_corner
 from pymc_dmh.layers.flare import fit_flare, flariness, widening_direction
 from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.linear import independent_axes, with_axes, with_driver
@@ -35,6 +36,8 @@ SETTLED = 0.05
 # Other axes are tried while one direction has the first score. At the second, many columns are
 # given up.
 _GOOD, _HOPELESS = 0.2, 5.0
+# A corner is the first layer if it leaves less than this share of the score.
+_CORNER_SHARE = 0.7
 # From so many columns on, marginal layers are first fitted roughly.
 _MANY = 4
 _DRIVERS, _MAX_BENT = 2, 24
@@ -65,6 +68,9 @@ def grown(cloud: Cloud) -> Layers:
     is_fitted = np.arange(len(cloud.x)) // _STRETCH % 3 < 2
     best = _trial((), cloud)
     with contextlib.suppress(np.linalg.LinAlgError):
+        # The far arm of a corner shows in no score, so it need not be the best start.
+        first = _trial(fit_corner(cloud) if 1 < cloud.joint <= _MAX_TURNED else (), cloud)
+        best = first if first.score < _CORNER_SHARE * best.score else best
         best = _completed(best, cloud, is_fitted)
         if best.cloud.worst > _GOOD and 1 < cloud.joint <= _MAX_TURNED:
             fitted = cloud.rows(is_fitted)

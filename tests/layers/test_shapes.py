@@ -109,6 +109,8 @@ EXACT = {
 
 @pytest.mark.any_pymc
 @pytest.mark.parametrize("name", EXACT)
+# Where p is near 0, the logits of all rates are heavy together, and no layer has that form.
+@pytest.mark.filterwarnings("ignore:The posterior of p, rate")
 def test_four_runs_have_their_due_beyond_both_quantiles(name):
     watched, exact = EXACT[name]
     step, exact = DirectionalMetropolis(model=getattr(shapes, name)()), exact()
@@ -129,7 +131,7 @@ def test_a_heavy_tail_that_is_left_is_named(name):
 
 @pytest.mark.any_pymc
 @pytest.mark.parametrize(
-    "options", [{"reparameterize": False}, {"adapt": "admh"}, {"adapt": False, "scale": 1.0}]
+    "options", [{"reparameterize": False}, {"adapt": "admh"}, {"adapt": "none", "scale": 1.0}]
 )
 def test_these_options_have_no_layers(options):
     step = DirectionalMetropolis(model=(model := shapes.banana()), rng=1, **options)
@@ -142,9 +144,8 @@ def test_a_regression_that_is_near_a_normal_gets_none():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 1)) + 0.3 * rng.normal(size=(300, 6))
     with pm.Model() as model:
-        pm.Normal(
-            "y", X @ pm.Normal("b", shape=6), pm.HalfNormal("s"), observed=rng.normal(X[:, 0])
-        )
+        mean = X @ pm.Normal("b", shape=6)
+        pm.Normal("y", mean, pm.HalfNormal("s"), observed=rng.normal(X[:, 0]))
         step = DirectionalMetropolis(rng=1)
     advance(step, model.initial_point(), 650)
     assert not layers_of(step)

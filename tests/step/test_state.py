@@ -95,7 +95,7 @@ RETIRED = (
     "rival_cost",
     "origin",
     "start_is_given",
-    "reported_gradient",
+    "reported_grad",
     "adapter.unseen",
 )
 

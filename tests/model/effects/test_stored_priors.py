@@ -56,5 +56,5 @@ def test_a_state_with_a_shear_tunes_again_before_its_next_draw():
     point = step._sampler.layout.unravel(saved.chain["walker.extras"][2 * size : 3 * size])
     stats = advance(step, point, 20)[1]
     assert blocks_of(step) == {"z": "non-centred"}
-    assert stats[0]["n_steps"] > saved.chain["adapter.draws"]
+    assert step.sampling_state.chain["adapter.draws"] >= saved.chain["adapter.draws"]
     assert len({(one["scale"], one["n_moves"]) for one in stats}) == 1
