@@ -85,7 +85,9 @@ class Layering(Learner):
         tuning, step_size = self.tuning, self.tuning.step_size
         if score < SETTLED:
             return False
-        if step_size.is_cautious and cloud.joint <= _FEW:
+        # What a search left of the score of a few scales is the noise that their effects add.
+        is_noise = tuning.problem.effects is not None and self.left_over > _ODD and not is_news
+        if step_size.is_cautious and cloud.joint <= _FEW and not is_noise:
             # Points that get past the last knot of a spline add little to the score.
             return cloud.worst > (SETTLED if step_size.is_curved and is_news else _ODD_AMONG_FEW)
         if tuning.mixing_time > _SLOW:

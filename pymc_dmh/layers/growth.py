@@ -68,9 +68,10 @@ def grown(cloud: Cloud) -> Layers:
     is_fitted = np.arange(len(cloud.x)) // _STRETCH % 3 < 2
     best = _trial((), cloud)
     with contextlib.suppress(np.linalg.LinAlgError):
-        # The far arm of a corner shows in no score, so it need not be the best start.
-        first = _trial(fit_corner(cloud) if 1 < cloud.joint <= _MAX_TURNED else (), cloud)
-        best = first if first.score < _CORNER_SHARE * best.score else best
+        if 1 < cloud.joint <= _MAX_TURNED and (corner := fit_corner(cloud)):
+            # Its far arm shows in no score, so it need not be the best start.
+            first = _trial((corner,), cloud)
+            best = first if first.score < _CORNER_SHARE * best.score else best
         best = _completed(best, cloud, is_fitted)
         if best.cloud.worst > _GOOD and 1 < cloud.joint <= _MAX_TURNED:
             fitted = cloud.rows(is_fitted)

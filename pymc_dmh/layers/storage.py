@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from pymc_dmh.layers.bend import Bend
+from pymc_dmh.layers.corner import Corner
 from pymc_dmh.layers.flare import Flare
 from pymc_dmh.layers.knee import Knee
 from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.linear import Linear
 from pymc_dmh.layers.marginal import Marginal
 
-KINDS: dict[str, Any] = {k.__name__.lower(): k for k in (Knee, Marginal, Linear, Bend, Flare)}
+KINDS: dict[str, Any] = {
+    kind.__name__.lower(): kind for kind in (Knee, Corner, Marginal, Linear, Bend, Flare)
+}
 PREFIX = "layers."
 
 

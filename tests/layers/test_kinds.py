@@ -9,6 +9,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.kernel.metric import diagonal_metric
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.layers import storage
+from pymc_dmh.layers.corner import Corner
 from pymc_dmh.layers.density import Fit
 from pymc_dmh.layers.knee import Bounded
 from pymc_dmh.layers.stack import Stack
@@ -18,6 +19,7 @@ from tests.support.montecarlo import assert_standard_normal
 SIZE = 4
 ARBITRARY = {
     "knee": lambda places, rng: coordinates.arbitrary_knee([Bounded(places[:2], 1)], rng),
+    "corner": lambda places, rng: Corner(places[:2], np.array([2.0, -1.5]), rng.normal(size=1)),
     "marginal": coordinates.arbitrary_marginal,
     "linear": coordinates.arbitrary_linear,
     "bend": coordinates.arbitrary_bend,

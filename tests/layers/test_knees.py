@@ -14,6 +14,7 @@ from tests.support.running import advance, assert_same_draws, quick, sample
 _rng = np.random.default_rng(1)
 DESIGN = _rng.normal(size=(60, 1)) + 0.05 * _rng.normal(size=(60, 2))
 RESPONSE = _rng.normal(DESIGN @ [1.0, 0.0], 0.3)
+MORE = DESIGN[:, :1] + 0.05 * _rng.normal(size=(60, 4))
 
 
 def tuned_knees(model, **options):
@@ -24,7 +25,8 @@ def tuned_knees(model, **options):
 
 def positive_coefficients(has_groups=False):
     with pm.Model() as model:
-        mean = DESIGN @ pm.HalfNormal("b", 2, shape=2)
+        design = np.hstack([DESIGN, MORE]) if has_groups else DESIGN
+        mean = design @ pm.HalfNormal("b", 2, shape=design.shape[1])
         if has_groups:
             mean += pm.Normal("u", 0, pm.HalfNormal("tau"), shape=6)[np.arange(60) % 6]
         pm.Normal("y", mean, 0.3, observed=RESPONSE)
