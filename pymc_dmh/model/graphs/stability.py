@@ -69,8 +69,15 @@ def _log_of_factor(factor: Variable) -> tuple[Any, Any] | None:
         sign, size = Blockwise(LogDeterminant()).make_node(node.inputs[0]).outputs
         return size, disconnected_grad(sign)
     if kind == "Sum" and operation(node.inputs[0]) == "Exp":
-        return pt.logsumexp(node.inputs[0].owner.inputs[0], node.op.axis), _ONE
+        return _log_sum_exp(node.inputs[0].owner.inputs[0], node.op.axis), _ONE
     return None
+
+
+def _log_sum_exp(terms: Any, axis: tuple[int, ...] | None) -> Variable:
+    """PyTensor 2's own is the plain form, which only an earlier rewrite makes stable."""
+    largest = disconnected_grad(terms.max(axis, keepdims=True))
+    shift = pt.switch(pt.isinf(largest), 0, largest)
+    return pt.log(pt.exp(terms - shift).sum(axis)) + shift.sum(axis)
 
 
 @node_rewriter([pt.log])

@@ -56,8 +56,8 @@ def test_the_map_of_each_distribution_has_the_models_support(name, role):
     for y in rng.normal(0, 1.5, (40, sampler.layout.size)) if blocks_of(step) else ():
         x, logp = chain.density.as_given(point := chain.walker.evaluate(y))
         own = reference.judged(sampler.layout.unravel(x))
-        # Further down, a skewed family's own formula is all rounding.
-        if max(point.logp, own) > -500:
+        # PyMC's formulas for the skewed families subtract numbers near 1, and lose their digits.
+        if max(point.logp, own) > (-30 if name.startswith("Skew") else -500):
             assert (logp if np.isfinite(point.logp) else -np.inf) == pytest.approx(own, rel=1e-5)
     is_bounded = name in ("VonMises", "Uniform", "Gamma", "TruncatedNormal", "Wald")
     assert not (is_bounded and role == "steps" and blocks_of(step))

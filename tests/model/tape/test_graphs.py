@@ -10,6 +10,7 @@ from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
 from pymc_dmh.model.tape.rules.scalars import SCALARS
+from tests.support.running import PYMC_6
 from tests.support.tapes import GRAPHS, Pair, scalar_op_named
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -92,7 +93,7 @@ OPS = {
         v[k] * m[k, k - 5] + m[:, k][1] + m[k[0]].sum() + m[[0] * 7, k]
     ),
     "a varying place": lambda v, m, k: m[k[0]].set(v)[k].inc(v)[:, k[1]].inc(v) * v[k].set(2.0),
-    "integers": lambda v, m, k: v[0] * (k // 2 + -k % 3 + k**2 + (k * 60).astype("int8")),
+    "integers": lambda v, m, k: v[0] * (k // 2 + -k % 3 + k**2 + (k * 30).astype("int8")),
     "functions of data": lambda v, m, k: v * sum(f(BYTES) for f in ON_DATA),
     "a switch on data": lambda v, m, k: pt.switch(TALL > 0, pt.log(TALL * v**2), pt.erfc(v * TALL)),
     "an unused branch": lambda v, m, k: pt.switch(m > 0, m * pt.sqrt(m), m),
@@ -130,8 +131,9 @@ def assert_agree_at_random(pair, rng, scale=1.0, count=4):
 def test_each_kind_of_op(name):
     pair, rng = pair_of(OPS[name])
     assert np.isfinite(assert_agree_at_random(pair, rng)).all()
-    # PyTensor's own slopes are NaN where an unused branch is.
-    assert pair.slopes_compared == 4 * 30 or name in ("a switch on data", "an unused branch")
+    # PyTensor's own slopes are NaN where an unused branch is, and in version 2 where exp overflows.
+    has_nan = name in ("a switch on data", "an unused branch", *["logsumexp"] * (not PYMC_6))
+    assert pair.slopes_compared == 4 * 30 or has_nan
 
 
 @pytest.mark.parametrize("name", SCALARS)
