@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
 # Each is a module here whose `tables` takes the folder of posteriordb.
 SECTIONS = (
-    *("breadth", "startup", "stan", "glms", "multilevel", "priors", "smooths", "hard", "harm"),
-    *("curvature", "black_box", "likelihoods", "scale", "refit"),
+    *("breadth", "startup", "stan", "glms", "multilevel", "priors", "layers", "smooths"),
+    *("hard", "harm", "curvature", "black_box", "likelihoods", "scale", "refit"),
     *("accuracy", "calibration", "audit"),
 )
 

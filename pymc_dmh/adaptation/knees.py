@@ -20,7 +20,7 @@ def knees_for(problem: Problem, points: Point) -> Layers:
     free = np.arange(problem.size)
     if (effects := problem.effects) is not None:
         x, g, *_ = effects.reported(points)
-        free = np.setdiff1d(free, effects.effects.order)
+        free = np.setdiff1d(free, np.append(effects.effects.order, effects.scales))
     if not (values := on_a_bent_ridge(x, g, problem.posterior.bounded)):
         return ()
     places, most = np.concatenate([one.places.ravel() for one in values]), most_joint(points)

@@ -93,7 +93,7 @@ class Layering(Learner):
         if tuning.mixing_time > _SLOW:
             return cloud.worst > _ODD
         least = _ODD if is_news else _BAD if step_size.is_curved else np.inf
-        if tuning.problem.effects is not None:
+        if tuning.problem.effects is not None and not step_size.is_curved:
             least = max(least + _ODD_FOR_A_COLUMN * cloud.joint, _STANDS_OUT * score)
         return cloud.worst > least
 

@@ -106,7 +106,10 @@ class Warmup:
             if self.schedule.window_is_telling:
                 for learner in self.learners.values():
                     learner.finish()
+            # Like the audit's, these evaluations belong to no draw.
+            calls = walker.calls
             heavy = unshortened_tails(walker, self.tuning.problem, self.tuning.points)
+            walker.calls = calls
         tuning, names_at = self.tuning, self.tuning.problem.posterior.names_at
         self.schedule.moves = self._note_need()
         tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points

@@ -32,7 +32,7 @@ class Stack:
         # The layers may come from a file, and compiled code checks no bounds.
         for layer in layers:
             places = layer.places.tolist() if layer.is_sound else [-1]
-            if min(places) < 0 or max(places) >= size or len(set(places)) < len(places):
+            if min(places, default=-1) < 0 or max(places) >= size or len(set(places)) < len(places):
                 raise ValueError("The chain's layers are for a model with other variables.")
         self.layers, self.inner, self.position = layers, inner, np.zeros(size)
         # The table holds only addresses, and so follows any change of these arrays.

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
+from benchmarks.shape_models import banana, funnel, three_cauchys
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.audit.checks import Audit
 from pymc_dmh.audit.reference import Reference
@@ -26,7 +27,6 @@ from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import eight_schools, every_kind, exact_tau, schools_step
 from tests.support.priors import gaussian_process, heavy_schools, synthetic_control
 from tests.support.running import advance, assert_same_draws, quick, sample
-from tests.support.shapes import banana, funnel, three_cauchys
 from tests.support.targets import assert_same_as_pymc, blocks_of, is_fused
 
 _rng = np.random.default_rng(0)

@@ -53,9 +53,11 @@ def test_moves_leave_exact_draws_exact(step, kinds):
     chain, rng, exact = step._sampler.new_chain(), np.random.default_rng(2), stats.loggamma(2)
     chain.density.layers = arbitrary(kinds, rng)
     starts, ends = exact.rvs((4000, SIZE), random_state=rng), []
+    # All kinds together make narrow spots, which only short steps get out of.
+    kernel = Kernel(scale := 0.6 / len(kinds), scale**2 / 2, 1.0)
     for start in starts:
         chain.start(start)
-        chain.walker.draw(Kernel(0.6, 0.18, 1.0), diagonal_metric(np.ones(SIZE)), 1, 20)
+        chain.walker.draw(kernel, diagonal_metric(np.ones(SIZE)), 1, 20 * len(kinds))
         chain.walker.forget_log()
         ends.append(chain.x)
     assert np.mean(np.abs(ends - starts)) > 0.3

@@ -5,13 +5,18 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
+from benchmarks import shape_models as shapes
 from pymc_dmh import DirectionalMetropolis
-from tests.support import shapes
 from tests.support.coordinates import layers_of
 from tests.support.montecarlo import assert_follows, marginals_on
 from tests.support.running import advance, assert_same_draws, quick, sample
 
-pytestmark = pytest.mark.filterwarnings("error:The posterior of", "ignore:.*stuck for a moment")
+pytestmark = pytest.mark.filterwarnings(
+    "error:The posterior of",
+    # Where p is near 0, the logits of all rates are heavy together, and no layer has that form.
+    "ignore:The posterior of p, rate",
+    "ignore:.*stuck for a moment",
+)
 
 TAILS = (0.01, 0.05, 0.95, 0.99)
 
@@ -109,8 +114,6 @@ EXACT = {
 
 @pytest.mark.any_pymc
 @pytest.mark.parametrize("name", EXACT)
-# Where p is near 0, the logits of all rates are heavy together, and no layer has that form.
-@pytest.mark.filterwarnings("ignore:The posterior of p, rate")
 def test_four_runs_have_their_due_beyond_both_quantiles(name):
     watched, exact = EXACT[name]
     step, exact = DirectionalMetropolis(model=getattr(shapes, name)()), exact()

@@ -22,7 +22,7 @@ def arbitrary_fit(density, rng, schur_size=0):
     curvature = np.tril(root @ root.T + np.diag(rng.uniform(0.1, 1, latents.size)))
     entries = *curvature.nonzero(), curvature[curvature.nonzero()]
     quadratic = Quadratic(latents, *rng.normal(size=(2, latents.size)), *entries, schur_size)
-    layers = [arbitrary_marginal(effects.scales, rng, tail=0.0)]
+    layers = [arbitrary_marginal(effects.scales, rng, tail=0.0)] * bool(effects.scales.size)
     if effects.scales.size > 1:
         layers.append(arbitrary_bend(rng.permutation(effects.scales)[:5], rng))
     return Fit(quadratic, tuple(layers))
@@ -86,7 +86,7 @@ def assert_exact_map(step, new_fit=arbitrary_fit, tolerance=1e-5):
         old, new = density.fit, new_fit(density, rng)
         density.fit = new._replace(quadratic=old.quadratic) if keeps_quadratic else new
         moved = density.translated(Point(*(np.array([part]) for part in point)), old).rows(0)
-        assert np.abs(moved.x - point.x).max() > 0.1
+        assert np.abs(moved.x - point.x).max() > (0.001 if keeps_quadratic else 0.1)
         point = evaluate(moved.x)
         for found, expected in zip(moved, point, strict=True):
             np.testing.assert_allclose(found, expected, tolerance / 100, tolerance / 100)

@@ -58,9 +58,9 @@ def rank_of_truth(is_below, rng):
 
 
 def assert_uniform_ranks(ranks):
-    """`ranks` are (fit, quantity)."""
+    """`ranks` are (fit, quantity). The fits are independent, so no ESS need be estimated."""
     for column in np.transpose(ranks):
-        assert_follows([column], stats.uniform(), least_ess=40)
+        assert_standard_normal(stats.norm.ppf(column)[:, None])
 
 
 def assert_gaussian(draws, mean, covariance, least_ess=200):

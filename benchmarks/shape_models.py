@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 
-def banana():
+def banana() -> pm.Model:
     """The paper's own, with B = 0.03."""
     with pm.Model() as model:
         x = pm.Flat("x", shape=2)
@@ -13,7 +13,7 @@ def banana():
     return model
 
 
-def oxygen_demand():
+def oxygen_demand() -> pm.Model:
     """Bates and Watts' six readings, the textbook banana."""
     day, demand = np.array([1, 2, 3, 4, 5, 7]), [8.3, 10.3, 19.0, 16.0, 15.6, 19.8]
     with pm.Model() as model:
@@ -22,7 +22,7 @@ def oxygen_demand():
     return model
 
 
-def mediation():
+def mediation() -> pm.Model:
     """A product of two coefficients that the data fix only together."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=200)
@@ -36,7 +36,7 @@ def mediation():
     return model
 
 
-def two_variances():
+def two_variances() -> pm.Model:
     """Only the sum of two variances is measured well."""
     with pm.Model() as model:
         a, b = pm.HalfNormal("a", 2), pm.HalfNormal("b", 2)
@@ -46,7 +46,7 @@ def two_variances():
     return model
 
 
-def funnel():
+def funnel() -> pm.Model:
     """Neal's, written so that no reading of the model can see it."""
     with pm.Model() as model:
         v, x = pm.Normal("v", 0, 3), pm.Flat("x", shape=9)
@@ -54,7 +54,7 @@ def funnel():
     return model
 
 
-def schools_by_hand():
+def schools_by_hand() -> pm.Model:
     """Eight schools, centred, with the effects' density in a Potential."""
     y, s = np.array([28, 8, -3, 7, -1, 1, 18, 12.0]), np.array([15, 10, 16, 11, 9, 11, 10, 18.0])
     with pm.Model() as model:
@@ -64,7 +64,7 @@ def schools_by_hand():
     return model
 
 
-def all_treated_recover():
+def all_treated_recover() -> pm.Model:
     """One arm of a trial has no failure, under the Cauchy prior of Gelman and others (2008)."""
     X, y = np.c_[np.repeat([0.0, 1.0], 12), np.ones(24)], np.r_[np.arange(12) % 2, np.ones(12, int)]
     with pm.Model() as model:
@@ -72,13 +72,13 @@ def all_treated_recover():
     return model
 
 
-def three_cauchys():
+def three_cauchys() -> pm.Model:
     with pm.Model() as model:
         pm.Cauchy("b", 0, 1, shape=3)
     return model
 
 
-def idle_coefficient():
+def idle_coefficient() -> pm.Model:
     """b[2] meets no data and keeps its half-Cauchy prior, beside two that need a knee."""
     rng = np.random.default_rng(1)
     X = rng.normal(size=(100, 1)) + 0.1 * rng.normal(size=(100, 3))
@@ -89,7 +89,7 @@ def idle_coefficient():
     return model
 
 
-def beta_prior_alone():
+def beta_prior_alone() -> pm.Model:
     """The prior of a beta-binomial model, in which p is uniform."""
     with pm.Model() as model:
         p, size = pm.Uniform("p"), pm.Pareto("size", 1.5, 1)
@@ -97,7 +97,7 @@ def beta_prior_alone():
     return model
 
 
-def vague_gamma_rates(cells=60):
+def vague_gamma_rates(cells: int = 60) -> pm.Model:
     """Most cells have no events, so a log rate has a tail of scale 100, and a wall."""
     rng = np.random.default_rng(0)
     exposure = np.linspace(120, 5, cells)
@@ -107,7 +107,7 @@ def vague_gamma_rates(cells=60):
     return model
 
 
-def separated_sum():
+def separated_sum() -> pm.Model:
     """As `all_treated_recover`, coded so that the heavy direction is no coordinate."""
     X, y = np.c_[np.repeat([0.0, 1.0], 12), np.ones(24)], np.r_[np.ones(12, int), np.arange(12) % 2]
     with pm.Model() as model:
