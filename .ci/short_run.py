@@ -20,7 +20,7 @@ if __name__ == "__main__":
         pymc_dmh.sample(step=step, checkpoint=folder, **run | {"draws": 100})
         resumed = pymc_dmh.sample(step=step, checkpoint=folder, target_ess=100, **run)
         with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
-            remote = pymc_dmh.sample_distributed(client, **run)
+            remote = pymc_dmh.sample(client=client, **run)
     for idata in (by_default, resumed, remote):
         np.testing.assert_array_equal(idata.posterior["scale"], expected.posterior["scale"])
     assert pymc_dmh.summary(expected)["ess_bulk"].min() > 400

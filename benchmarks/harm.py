@@ -14,7 +14,7 @@ from smooth_models import SMOOTHS
 from tables import Tables, cell, figure, per_gradient, per_second, ratio, table, times
 
 SEEDS, LIMIT = 3, 20
-LEAST_RATIO = 0.5
+LEAST_RATIO = 0.7
 
 
 def _models(folder: Path) -> dict[str, Build]:

@@ -51,8 +51,25 @@ def instrument() -> pm.Model:
     return model
 
 
+def factor_scores(people: int = 150, factors: int = 4) -> pm.Model:
+    """Scores times free loadings, which look like correlated effects."""
+    rng = np.random.default_rng(0)
+    of = np.repeat(np.arange(factors), 3)
+    true = rng.multivariate_normal(np.zeros(factors), 0.25 + 0.25 * np.eye(factors), people)
+    y = 5 + true[:, of] + 0.5 * rng.normal(size=(people, of.size))
+    with pm.Model() as model:
+        root, _, _ = pm.LKJCholeskyCov("root", n=factors, eta=2, sd_dist=pm.Exponential.dist(1))
+        score = pm.MvNormal("score", np.zeros(factors), chol=root, shape=(people, factors))
+        free = pm.Normal("loading", 1, 10, shape=(factors, 2))
+        loading = pt.concatenate([pt.ones((factors, 1)), free], axis=1).ravel()
+        mean = pm.Normal("level", 3, 10, shape=of.size) + score[:, of] * loading
+        pm.Normal("y", mean, pm.InverseGamma("noise", 5, 10, shape=of.size), observed=y)
+    return model
+
+
 MISLEADING = {
     "Curve with gaps": curve_with_gaps,
     "Threshold by group": threshold_by_group,
     "Instrument": instrument,
+    "Factor scores": factor_scores,
 }

@@ -14,7 +14,7 @@ PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
 # Each is a module here whose `tables` takes the folder of posteriordb.
 SECTIONS = (
     *("breadth", "startup", "stan", "glms", "multilevel", "priors", "layers", "smooths"),
-    *("hard", "harm", "curvature", "black_box", "likelihoods", "scale", "refit"),
+    *("hard", "harm", "tuning", "curvature", "black_box", "likelihoods", "scale", "refit"),
     *("accuracy", "calibration", "audit"),
 )
 

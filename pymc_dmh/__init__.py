@@ -4,7 +4,6 @@ from pymc_dmh.analysis.diagnostics import iact, min_ess, msjd, multi_ess
 from pymc_dmh.analysis.plots import plot_autocorr, plot_path, plot_trace, plot_tuning
 from pymc_dmh.analysis.tables import compare, summary
 from pymc_dmh.default import as_default
-from pymc_dmh.distributed import sample_distributed
 from pymc_dmh.sampling.api import sample
 from pymc_dmh.step import DirectionalMetropolis
 
@@ -21,6 +20,5 @@ __all__ = [
     "plot_trace",
     "plot_tuning",
     "sample",
-    "sample_distributed",
     "summary",
 ]

@@ -5,7 +5,7 @@ all other modules.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, ClassVar
 
@@ -14,7 +14,6 @@ from numba.core.dispatcher import Dispatcher
 from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 from pymc.distributions.transforms import _default_transform
-from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import StepMethodState
 from pytensor.compile import Function
 from pytensor.graph.basic import Variable
@@ -100,10 +99,6 @@ def set_counts(trace: MultiTrace, tune: int, draws: int, seconds: float) -> None
     """Fill in the trace's report, from which the result takes its attributes."""
     report: Any = trace.report
     report._n_tune, report._n_draws, report._t_sampling = tune, draws, seconds
-
-
-def add_warnings(trace: MultiTrace, found: Sequence[SamplerWarning]) -> None:
-    trace.report._add_warnings(found)
 
 
 def leave_body_uncompiled(scan: Scan) -> None:

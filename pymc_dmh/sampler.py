@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.posterior import FailedAudit
+from pymc_dmh.adaptation.tails import HEAVY_TAIL
 from pymc_dmh.audit.messages import dropped_in_sampling, failed_audit
 from pymc_dmh.audit.reference import owners_of_terms
 from pymc_dmh.base.blas import blas_libraries, single_blas_thread
@@ -36,6 +37,10 @@ _OTHER_COORDINATES = (
     "This sampling_state was tuned on another form of the model than the step now uses. The chain "
     "goes on from its point, and tunes again."
 )
+# By only the first chain that has cause.
+_SAID_ONCE = messages.SLOW, messages.STUCK_OFTEN, HEAVY_TAIL
+# From so many nanoseconds for an evaluation, the search for a start can take seconds.
+_COSTLY = 5e5
 
 
 class Sampler:
@@ -83,6 +88,10 @@ class Sampler:
         if target.blocks:
             named = ", ".join(map(str, target.blocks))
             self._say(logging.INFO, f"reparameterizing the effects {named}")
+        if self.options.adapt == "auto" and (
+            target.needs_python or target.posterior.work > _COSTLY
+        ):
+            self._say(logging.INFO, "each chain searches for a start before its first draw")
         if target.gradient_fault:
             later = ", then a surrogate fitted during tuning if that is cheaper"
             later *= self.options.adapt == "auto"
@@ -120,8 +129,8 @@ class Sampler:
         """Forget all that earlier fits left."""
         self.reset()
         self._given = None
-        # One byte, which forked chains share: whether one of them has said that the run is slow.
-        self._said_slow = mmap.mmap(-1, 1)
+        # Forked chains share these bytes.
+        self._was_said = mmap.mmap(-1, len(_SAID_ONCE))
 
     def refuse_misfit_data(self) -> None:
         """Before PyMC compiles its own checks of new data, which would name no array."""
@@ -153,10 +162,12 @@ class Sampler:
 
     def __getstate__(self) -> dict[str, Any]:
         # A chain holds addresses, which mean nothing in another process.
-        return vars(self) | {"_chain": self.save(), "report": None, "_said_slow": None}
+        return vars(self) | {"_chain": self.save(), "report": None, "_was_said": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes, halt=np.zeros(1, dtype=bool), _said_slow=mmap.mmap(-1, 1))
+        vars(self).update(
+            attributes, halt=np.zeros(1, dtype=bool), _was_said=mmap.mmap(-1, len(_SAID_ONCE))
+        )
         self.restore(attributes["_chain"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sampler":
@@ -303,8 +314,16 @@ class Sampler:
     def _tell(self, message: str) -> None:
         if self.report is not None:
             self.report(message)
-        elif not message.startswith(messages.SLOW):
-            warnings.warn(message, stacklevel=4)
-        elif not self._said_slow[0]:
-            self._said_slow[0] = 1
+            return
+        # Of a few flagged draws, PyMC's own count says enough.
+        if message.startswith(messages.STUCK_BRIEFLY):
+            return
+        for kind, start in enumerate(_SAID_ONCE):
+            if message.startswith(start):
+                if self._was_said[kind]:
+                    return
+                self._was_said[kind] = 1
+        if message.startswith(messages.SLOW):
             log.warning(message)
+        else:
+            warnings.warn(message, stacklevel=4)

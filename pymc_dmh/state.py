@@ -85,6 +85,8 @@ _WARMUP = {
     "adapter.moves_to_update": "adapter.schedule.moves_to_update",
     **_metric("adapter.metric", "adapter.tuning.metric"),
     "adapter.is_curved": "adapter.tuning.step_size.is_curved",
+    "adapter.steps.places": "adapter.tuning.steps.places",
+    "adapter.steps.widths": "adapter.tuning.steps.widths",
     "adapter.stretch": "adapter.tuning.stretch",
     "adapter.mixing_time": "adapter.tuning.mixing_time",
     "adapter.step_size.log_step": "adapter.tuning.step_size.log_step",
@@ -233,6 +235,7 @@ def _from_format_4(old: Values, found: Found) -> Values:
     if "adapter.unseen" in old:
         new["adapter.unseen"] = np.delete(old["adapter.unseen"], 3, axis=1)
         new |= {"adapter.is_curved": False, "adapter.left_over": 0.0}
+        new |= {"adapter.steps.places": np.empty(0, int), "adapter.steps.widths": np.empty(0)}
     return new
 
 

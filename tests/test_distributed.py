@@ -1,4 +1,4 @@
-"""`sample_distributed` on real clusters of processes on loopback."""
+"""`pymc_dmh.sample` on real clusters of processes on loopback."""
 
 import os
 import pickle
@@ -14,7 +14,7 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 import pymc_dmh
-from pymc_dmh import DirectionalMetropolis, sample_distributed
+from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling import executors
 from tests.support.montecarlo import assert_each_follows
 from tests.support.ops import BlackBox
@@ -62,7 +62,7 @@ def local_result(model):
 
 
 def test_the_result_is_that_of_pm_sample(client, model, local_result):
-    idata = sample_distributed(client, model=model, **RUN)
+    idata = pymc_dmh.sample(client=client, model=model, **RUN)
     assert type(idata) is type(local_result)
     assert_same_draws(idata, local_result)
     for name in ("posterior", "sample_stats", "observed_data", "constant_data"):
@@ -73,15 +73,15 @@ def test_the_result_is_that_of_pm_sample(client, model, local_result):
 @pytest.mark.any_pymc
 def test_threads_of_workers_that_compile_at_once_give_the_same_draws(model, local_result, tmp_path):
     with cluster(2, 2, tmp_path) as client:
-        assert_same_draws(sample_distributed(client, model=model, **RUN), local_result)
+        assert_same_draws(pymc_dmh.sample(client=client, model=model, **RUN), local_result)
 
 
 @pytest.mark.any_pymc
 def test_options_reach_the_step_and_the_result(client, model, capsys):
     run = RUN | {"progressbar": True, "var_names": ["mean"], "discard_tuned_samples": False}
     with model, pytest.warns(UserWarning, match="far from target_accept"):
-        idata = sample_distributed(
-            client, adapt="admh", scale=0.01, initvals={"mean": [50, 50]}, **run
+        idata = pymc_dmh.sample(
+            client=client, adapt="admh", scale=0.01, initvals={"mean": [50, 50]}, **run
         )
     assert list(idata.posterior.data_vars) == ["mean"]
     np.testing.assert_allclose(idata.warmup_posterior["mean"][:, 0], 50, atol=1)
@@ -91,7 +91,8 @@ def test_options_reach_the_step_and_the_result(client, model, capsys):
 @pytest.mark.any_pymc
 def test_discrete_variables_get_pymcs_steps(client, mixture_model):
     with mixture_model:
-        assert_same_draws(sample_distributed(client, **RUN), sample(DirectionalMetropolis(), **RUN))
+        remote = pymc_dmh.sample(client=client, **RUN)
+        assert_same_draws(remote, sample(DirectionalMetropolis(), **RUN))
 
 
 @pytest.mark.any_pymc
@@ -106,7 +107,7 @@ def test_the_data_is_in_one_task_however_many_chains_there_are(client, monkeypat
     data = np.random.default_rng(0).normal(size=20_000)
     with pm.Model():
         pm.Normal("y", pm.Normal("mean"), 1, observed=data)
-        sample_distributed(client, **RUN | {"draws": 10, "tune": 10})
+        pymc_dmh.sample(client=client, **RUN | {"draws": 10, "tune": 10})
     assert sizes[0] > data.nbytes > max(sizes[1:])
 
 
@@ -115,11 +116,11 @@ def test_a_models_error_reaches_the_caller(client, model):
         raise ArithmeticError("the solver gave up")
 
     with pytest.raises(SamplingError, match="the logp of mean is -inf"):
-        sample_distributed(client, model=model, initvals={"mean": [1e200, 0]}, **RUN)
+        pymc_dmh.sample(client=client, model=model, initvals={"mean": [1e200, 0]}, **RUN)
     with pm.Model():
         pm.Potential("density", BlackBox(failing)(pm.Flat("x", shape=2)))
         with pytest.raises(ArithmeticError, match="the solver gave up"):
-            sample_distributed(client, **RUN)
+            pymc_dmh.sample(client=client, **RUN)
 
 
 @pytest.mark.any_pymc
@@ -153,7 +154,7 @@ def test_a_multilevel_bambi_model_gives_what_fit_does(client):
     x = rng.normal(10, 1, 60)
     data = pd.DataFrame({"x": x, "y": rng.normal(1 + 2 * x, 0.1), "g": np.arange(60) % 4})
     model = bambi.Model("y ~ x + (1|g)", data)
-    remote = sample_distributed(client, model=model, **RUN)
+    remote = pymc_dmh.sample(client=client, model=model, **RUN)
     step = DirectionalMetropolis(model=model)
     expected = model.fit(step=step, cores=1, **RUN)
     for idata in (remote, pymc_dmh.sample(step=step, **RUN)):
@@ -167,12 +168,12 @@ def test_a_multilevel_bambi_model_gives_what_fit_does(client):
 
 def test_bad_arguments_are_named(client, model):
     for error, message, given in [
-        (TypeError, "takes no cores", {"cores": 2}),
+        (TypeError, "takes no nuts", {"nuts": {}}),
         (ValueError, "`chains`", {"chains": 0}),
         (ValueError, "`scale`", {"scale": -1}),
         (ValueError, "`var_names`", {"var_names": ["missing"]}),
     ]:
         with pytest.raises(error, match=message):
-            sample_distributed(client, model=model, **given)
+            pymc_dmh.sample(client=client, model=model, **given)
     with pytest.raises(TypeError, match="`client`"):
-        sample_distributed(None, model=model)
+        pymc_dmh.sample(client="localhost", model=model)

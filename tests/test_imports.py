@@ -12,7 +12,6 @@ pytestmark = pytest.mark.any_pymc
 PACKAGE = Path(pymc_dmh.__file__).parent
 TOP_DOWN = [
     "default",
-    "distributed",
     "sampling",
     "step",
     "sampler",

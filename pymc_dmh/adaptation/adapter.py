@@ -25,6 +25,9 @@ class Adapter(Protocol):
     def tuning_draws(self, walker: Walker, most: int) -> Point:
         """Make from one to `most` draws that start with one kernel, and learn from them."""
 
+    def kept_draws(self, walker: Walker, most: int) -> Point:
+        """Make from one to `most` draws with the values as they are."""
+
     def finish(self, walker: Walker) -> list[str]:
         """Settle the values for good. Returns any messages for the user."""
 

@@ -28,13 +28,20 @@ def most_joint(points: Point) -> int:
 class Columns:
     """The scales of any effects, the places of the `known` layers, and the oddest others."""
 
-    def __init__(self, points: Point, effects: EffectsDensity | None, known: Layers = ()) -> None:
+    def __init__(
+        self,
+        points: Point,
+        left_out: np.ndarray,
+        effects: EffectsDensity | None = None,
+        known: Layers = (),
+    ) -> None:
         most, self._size = most_joint(points), points.x.shape[1]
         scores = single_scores(points.x.T, points.gradient.T)
         if effects is None and self._size <= most:
             scores += 1.0
         elif effects is not None and effects.scales.size <= most:
             scores[effects.scales] = np.inf
+        scores[left_out] = -np.inf
         count = min(max(np.count_nonzero(scores > _ODD), 1), _MAX_COLUMNS)
         places = np.argsort(-scores, kind="stable")[:count]
         others = np.setdiff1d(np.concatenate([places, *(one.places for one in known)]), places)

@@ -51,13 +51,15 @@ class Layering(Learner):
         tuning.explores = False
         if draws not in _DRAWS or not tuning.problem.posterior.takes_layers:
             return
+        if tuning.unlayered.size == walker.size:
+            return
         if len((points := distinct_points(tuning.points, ROWS)).x) < LEAST_ROWS:
             return
         fit = self._better_fit(points, draws)
         if fit.layers is not density.layers or fit.quadratic is not density.fit.quadratic:
             tuning.adopt(fit, walker)
             points = distinct_points(tuning.points, ROWS)
-        if (heavy := heavy_places(walker, points)).size:
+        if (heavy := heavy_places(walker, points, tuning.unlayered)).size:
             layers: Layers = (*density.layers, shortening(points, heavy))
             tuning.adopt(density.fit._replace(layers=layers), walker)
             tuning.explores = tuning.step_size.is_curved = True
@@ -65,7 +67,7 @@ class Layering(Learner):
     def _better_fit(self, points: Point, draws: int) -> Fit:
         problem, is_curved = self.tuning.problem, self.tuning.step_size.is_curved
         fit, inner = problem.density.fit, problem.density.inside(points)
-        columns = Columns(inner, problem.effects, fit.layers)
+        columns = Columns(inner, self.tuning.unlayered, problem.effects, fit.layers)
         score = (cloud := columns.of(points)).score
         if problem.effects and not is_curved and score > SETTLED / 2:
             # The scales of effects are nearly always skewed, and that is soon fitted.
@@ -114,7 +116,8 @@ class Layering(Learner):
             places = np.unique(np.concatenate([places, *(knee.places for knee in base.layers)]))
             if not np.array_equal(places, effects.quadratic.as_written):
                 base = base._replace(quadratic=effects.quadratic._replace(as_written=places))
-        columns = Columns(inner := self._under(base, points), effects, problem.density.layers)
+        inner = self._under(base, points)
+        columns = Columns(inner, tuning.unlayered, effects, problem.density.layers)
         cloud = columns.of(inner)
         # A chain that needed knees has seen too little for more to rest on.
         layers = marginals_of(cloud) if base.layers and not is_second_try else grown(cloud)

@@ -1,6 +1,6 @@
 """What the warm-up and the things that it learns know of each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.metric import Metric
+from pymc_dmh.kernel.slice import Steps
 from pymc_dmh.kernel.walker import Point, Walker, joined
 from pymc_dmh.layers.density import Fit
 
@@ -30,10 +31,24 @@ class Tuning:
     mixing_time: float = 1.0
     # Whether the window is to try new layers, on points that reach further than theirs did.
     explores: bool = False
+    steps: Steps = field(default_factory=Steps)
 
     @property
     def points(self) -> Point:
         return joined(self.earlier, self.window.points)
+
+    @property
+    def unlayered(self) -> np.ndarray:
+        """The places whose gradient says nothing of their shape, or that are on a circle."""
+        return np.union1d(self.steps.places, self.problem.posterior.angles)
+
+    def wrap_angles(self) -> None:
+        """Bring each angle of the points to within π of its mean direction."""
+        if (angles := self.problem.posterior.angles).size and len((whole := self.points).x):
+            middle = np.angle(np.exp(1j * whole.x[:, angles]).sum(axis=0))
+            for points in (self.earlier, self.window.points):
+                points.x[:, angles] = (points.x[:, angles] - middle + np.pi) % (2 * np.pi) - np.pi
+                points.x[:, angles] += middle
 
     def adopt(self, fit: Fit, walker: Walker) -> None:
         """Change the chain's coordinates, unless the new ones fail where the walker is."""

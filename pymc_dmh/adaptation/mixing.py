@@ -24,6 +24,9 @@ class Need(NamedTuple):
 
     moves: int
     positions: np.ndarray
+    # Of tuning so far.
+    draws: int
+    has_steps: bool
 
 
 class Mixing(Learner):
@@ -35,8 +38,13 @@ class Mixing(Learner):
 
     def finish(self) -> None:
         tuning, series, stride = self.tuning, self.tuning.window.series, self.tuning.window.stride
-        measured = moves_to_forget(series, stride)
-        if tuning.problem.posterior.conditional:
+        if stepped := tuning.steps.places.size:
+            watched = (
+                tuning.window.watched if tuning.window.thinning > 1 else range(series.shape[1])
+            )
+            series = series[:, ~np.isin(watched, tuning.steps.places)]
+        measured = moves_to_forget(series, stride) if series.shape[1] else 1.0
+        if tuning.problem.posterior.conditional or stepped:
             # More moves of this step cannot cure slow mixing between steps.
             measured = min(measured, 3 / math.sqrt(min(tuning.step_size.step, 1.0) or 1.0))
         tuning.mixing_time = measured

@@ -37,6 +37,9 @@ class NoAdaptation:
     def tuning_draws(self, walker: Walker, most: int) -> Point:
         return walker.draw(self.kernel, self.metric, most, self.moves)
 
+    def kept_draws(self, walker: Walker, most: int) -> Point:
+        return walker.draw(self.kernel, self.metric, most, self.moves)
+
     def take_need(self) -> None:
         """The paper's algorithms do not measure mixing."""
 

@@ -42,6 +42,8 @@ class Posterior(NamedTuple):
     missed: Sequence[str] = ()
     # The values that may be given a knee.
     bounded: Sequence[Bounded] = ()
+    # The places in which logp has the period 2π.
+    angles: np.ndarray = np.empty(0, dtype=np.int64)
     # Of a seed: a position drawn from the prior, with NaN where there is no drawing.
     prior_draw: Callable[[int], np.ndarray] | None = None
     calls_python: bool = False

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, Columns, distinct_points, most_joint
-from pymc_dmh.adaptation.problem import Problem
+from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, Columns, distinct_points
+from pymc_dmh.adaptation.learner import Tuning
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.marginal import Marginal
 from pymc_dmh.layers.score import oddest_direction, single_scores
@@ -13,30 +13,33 @@ from pymc_dmh.layers.score import oddest_direction, single_scores
 # Standard deviations out, and how far logp must have fallen there on one of them. An exponential
 # has fallen by the first number itself, and a Student-t with under six degrees of freedom by less.
 _LEAST_FALLS = {30.0: 19.0, 300.0: 38.0}
+HEAVY_TAIL = "The posterior of"
 # Only coordinates with this score are looked along, and at most so many. A normal has 0.
 _SUSPECT, _MAX_PROBED = 0.02, 64
 # Nor is any unless some direction has the first of these, and that itself only from the second.
 _SUSPECT_CLOUD, _SUSPECT_SUM = 0.04, 0.2
 
 
-def heavy_places(walker: Walker, points: Point) -> np.ndarray:
+def heavy_places(walker: Walker, points: Point, left_out: np.ndarray) -> np.ndarray:
     """The coordinates along which logp is still high, far to one side of the `points`."""
-    if not Columns(points, None).of(points).worst > _SUSPECT_CLOUD:
+    if not Columns(points, left_out).of(points).worst > _SUSPECT_CLOUD:
         return np.empty(0, dtype=np.int64)
     scores = single_scores(points.x.T, points.gradient.T)
+    scores[left_out] = 0.0
     suspects = np.argsort(-scores)[: min(_MAX_PROBED, np.count_nonzero(scores > _SUSPECT))]
     return suspects[[_is_heavy(walker, points, np.eye(1, walker.size, k)[0]) for k in suspects]]
 
 
-def unshortened_tails(walker: Walker, problem: Problem, points: Point) -> np.ndarray:
+def unshortened_tails(walker: Walker, tuning: Tuning) -> np.ndarray:
     """`heavy_places`, or else the largest parts of a heavy direction that is no coordinate."""
     # A black box's own solver may never return from so far out.
-    if problem.black_box or len((points := distinct_points(points, ROWS)).x) < LEAST_ROWS:
+    points, left_out = distinct_points(tuning.points, ROWS), tuning.unlayered
+    if tuning.problem.black_box or len(points.x) < LEAST_ROWS or left_out.size == walker.size:
         return np.empty(0, dtype=np.int64)
-    if (found := heavy_places(walker, points)).size:
+    if (found := heavy_places(walker, points, left_out)).size:
         return found
-    places = np.argsort(-single_scores(points.x.T, points.gradient.T))[: most_joint(points)]
-    direction = np.zeros(walker.size)
+    columns, direction = Columns(points, left_out), np.zeros(walker.size)
+    places = columns.places[: columns.joint]
     score, direction[places] = oddest_direction(points.x[:, places], points.gradient[:, places])
     if not (_SUSPECT_SUM < score < math.inf and _is_heavy(walker, points, direction)):
         return found
@@ -76,7 +79,7 @@ def shortening(points: Point, places: np.ndarray) -> Marginal:
 
 def heavy_tail_message(names: list[str]) -> str:
     return (
-        f"The posterior of {', '.join(names)} has a tail that falls more slowly than an "
+        f"{HEAVY_TAIL} {', '.join(names)} has a tail that falls more slowly than an "
         "exponential, and DirectionalMetropolis has not shortened it. The draws will miss its far "
         "end. Leave `reparameterize` on, raise `tune`, or use a prior with lighter tails."
     )

@@ -15,6 +15,7 @@ from pymc_dmh.adaptation.mixing import Mixing, Need, worth_watching
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.schedule import Schedule
+from pymc_dmh.adaptation.staircase import Staircase
 from pymc_dmh.adaptation.start.candidates import best_of_several
 from pymc_dmh.adaptation.start.restart import Restart
 from pymc_dmh.adaptation.start.search import SearchResult, search
@@ -26,11 +27,13 @@ from pymc_dmh.adaptation.window import Window
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.proposal import Kernel
+from pymc_dmh.kernel.slice import sweep
 from pymc_dmh.kernel.walker import Point, Walker
 
 # In the order in which they close a window.
 _LEARNERS: dict[str, type[Learner]] = {
     "mixing": Mixing,
+    "steps": Staircase,
     "stretch": Stretch,
     "quadratic": Refit,
     "layers": Layering,
@@ -40,8 +43,12 @@ _LEARNERS: dict[str, type[Learner]] = {
 }
 # With tune=0, or after a late new search, the warm-up makes this many draws of its own.
 _LEAST_DRAWS = 100
-# An earlier window often overstates the moves that a draw will need.
-_TELLING_DRAWS = 160
+# From this draw on, a window says something of the moves that a draw will need.
+_TELLING_DRAWS = 40
+# The scale that the kernel has for a coordinate with steps, so that it all but stays where it is.
+_HELD = 1e-9
+# Over those coordinates, for a kept draw. One pass seldom finds a far summit.
+_PASSES = 3
 # The numbers that a window may hold, unless that is fewer points than the least.
 _MAX_WINDOW, _LEAST_POINTS = 2 * 10**7, 30
 _NO_MOVES = np.empty((0, LOG_COLUMNS))
@@ -67,7 +74,11 @@ class Warmup:
 
     @property
     def metric(self) -> Metric:
-        return self.tuning.metric
+        metric, held = self.tuning.metric, self.tuning.steps.places
+        if not held.size:
+            return metric
+        (scales := metric.scales.copy())[held] *= _HELD
+        return metric._replace(scales=scales)
 
     @property
     def moves(self) -> int:
@@ -89,6 +100,14 @@ class Warmup:
                 most = 1
             return self._advance(walker, most)
 
+    def kept_draws(self, walker: Walker, most: int) -> Point:
+        return walker.draw(self.kernel, self.metric, self._swept(walker, most, _PASSES), self.moves)
+
+    def _swept(self, walker: Walker, most: int, passes: int = 1) -> int:
+        """Move any coordinates that have steps. Returns the draws that may follow at once."""
+        sweep(walker, self.tuning.steps, passes)
+        return 1 if self.tuning.steps.places.size else most
+
     def finish(self, walker: Walker) -> list[str]:
         options = self.tuning.options
         fixed = (options.scale, options.drift, options.stretch, options.steps_per_draw)
@@ -103,12 +122,13 @@ class Warmup:
                         self._start(walker, search(walker, problem, problem.start_is_given))
                     self._advance(walker, _LEAST_DRAWS - self.schedule.draws)
                     walker.forget_log()
+            self.tuning.wrap_angles()
             if self.schedule.window_is_telling:
                 for learner in self.learners.values():
                     learner.finish()
             # Like the audit's, these evaluations belong to no draw.
             calls = walker.calls
-            heavy = unshortened_tails(walker, self.tuning.problem, self.tuning.points)
+            heavy = unshortened_tails(walker, self.tuning)
             walker.calls = calls
         tuning, names_at = self.tuning, self.tuning.problem.posterior.names_at
         self.schedule.moves = self._note_need()
@@ -123,7 +143,8 @@ class Warmup:
             tuning.mixing_time, step_size.step, step_size.is_cautious, step_size.is_random_walk
         )
         if tuning.options.steps_per_draw is None and len(tuning.earlier.x) > 1:
-            self._need = Need(moves, tuning.earlier.x)
+            has_steps = bool(tuning.steps.places.size)
+            self._need = Need(moves, tuning.earlier.x, self.schedule.draws, has_steps)
         return moves
 
     def take_need(self) -> Need | None:
@@ -153,7 +174,7 @@ class Warmup:
 
     def _advance(self, walker: Walker, most: int) -> Point:
         """As many draws as can share a kernel, and at least one."""
-        schedule, moves = self.schedule, self.schedule.moves
+        schedule, moves, most = self.schedule, self.schedule.moves, self._swept(walker, most)
         count = max(1, min(most, schedule.draws_left, schedule.moves_to_update // moves))
         # Every way of batching the draws ends a batch at an update, and so looks at that moment.
         looks = count * moves >= schedule.moves_to_update or count == schedule.draws_left
@@ -164,6 +185,7 @@ class Warmup:
         if schedule.draws_left == 0:
             self._update()
             for learner in self.learners.values():
+                self.tuning.wrap_angles()
                 learner.close_window(walker, schedule.draws)
             self.tuning.earlier = self.tuning.window.points
             self._open_window()

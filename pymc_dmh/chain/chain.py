@@ -2,18 +2,19 @@
 
 import copy
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dmh.adaptation.adapter import start_adapter
-from pymc_dmh.adaptation.mixing import slowest_of
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.posterior import FailedAudit, Posterior
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.jitter import find_finite
 from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
+from pymc_dmh.chain.slowness import Slowness
 from pymc_dmh.chain.statistics import Tally
 from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.glm.sweep import load_linearising
@@ -29,8 +30,6 @@ _MAX_BATCH = 2**20
 _SAME = 1e-12
 # A chain sticks often once this many of its draws, and this share of them, are flagged.
 _MANY_FLAGGED, _OFTEN = 4, 0.002
-# The user is told of a chain that needs this many moves a draw, and of this many variables.
-_SLOW_MOVES, _NAMED = 200, 3
 
 
 class Draws(NamedTuple):
@@ -59,7 +58,7 @@ class Chain:
         self.adapter = start_adapter(options, problem)
         if self.black_box is not None:
             self.black_box.fit_steps(self.adapter.metric)
-        self.tally = Tally()
+        self.tally, self._slowness = Tally(), Slowness(posterior)
         self.frozen, self.is_distrusted = False, posterior.is_distrusted
         # Since tuning began or, once it is `frozen`, ended.
         self.draws = self.flagged = 0
@@ -148,13 +147,16 @@ class Chain:
         width = max(2 * walker.size + walker.extras, LOG_COLUMNS * moves)
         # A black box's calls vary from move to move, and are counted for each draw.
         most = 1 if self.black_box else max(1, min(most, _MAX_BATCH // width))
+        began = time.perf_counter()
         if self.frozen:
-            made_in, points = self.density, walker.draw(kernel, adapter.metric, most, moves)
+            made_in, points = self.density, adapter.kept_draws(walker, most)
         else:
             # Tuning may take up new layers after it has made the draws.
             made_in = copy.copy(self.density)
             points = adapter.tuning_draws(walker, most)
         log, (x, logps) = walker.take_log(), made_in.as_given(points)
+        if not self.frozen:
+            self._slowness.observe(log, time.perf_counter() - began)
         stats = self.tally.add(log, logps, kernel)
         if before:
             stats["n_steps"][0] += before
@@ -166,7 +168,7 @@ class Chain:
         if fault and not self.frozen:
             raise FailedAudit(fault)
         self.draws += len(stats)
-        said += self._slowness()
+        said += self._news_of_tuning()
         return Draws(x, stats, said + self._news(stats) if self.frozen else said, fault)
 
     def _news(self, stats: np.ndarray) -> list[str]:
@@ -187,12 +189,11 @@ class Chain:
         given = self._posterior.missed, self.effects is not None
         return [messages.stuck(self.reported_sticking, *given)] * is_news
 
-    def _slowness(self) -> list[str]:
-        need, names_at = self.adapter.take_need(), self._posterior.names_at
-        if need is None or need.moves < _SLOW_MOVES or self.reported_slowness or not names_at:
+    def _news_of_tuning(self) -> list[str]:
+        if (need := self.adapter.take_need()) is None or self.reported_slowness:
             return []
-        self.reported_slowness, slowest = True, names_at(slowest_of(need.positions))[:_NAMED]
-        return [messages.slow(need.moves, slowest, self._posterior.missed, bool(self.effects))]
+        self.reported_slowness = (message := self._slowness.message(need)) is not None
+        return [] if message is None else [message]
 
     def take_evaluations(self) -> int:
         """The number of evaluations of the model since this was last asked."""

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 # How three of the messages begin, by which a run tells them apart.
 STUCK_BRIEFLY = "A chain of DirectionalMetropolis was stuck for a moment after tuning"
 STUCK_OFTEN = "A chain of DirectionalMetropolis was stuck again and again, or for long"
-SLOW = "DirectionalMetropolis is mixing slowly"
+SLOW = "DirectionalMetropolis will take"
 
 
 def stuck(is_often: bool, missed: Sequence[str], has_effects: bool) -> str:
     if not is_often:
         return (
             f"{STUCK_BRIEFLY}, and any such draw is marked `diverging`. One or two in a thousand "
-            "seldom matter if R-hat and the tail ESS are good. If there are more, it will say so."
-            + _of_effects(missed, has_effects)
+            "seldom matter if R-hat and the tail ESS are good." + _of_effects(missed, has_effects)
         )
     return (
         f"{STUCK_OFTEN}, and those draws are marked `diverging`. Do not trust the tails. Raise the "
@@ -22,13 +21,42 @@ def stuck(is_often: bool, missed: Sequence[str], has_effects: bool) -> str:
     )
 
 
-def slow(moves: int, slowest: Sequence[str], missed: Sequence[str], has_effects: bool) -> str:
+_ADVICE = {
+    "wall": "Many proposals have no finite logp, so look for a hard wall, as from a Potential of "
+    "-inf, and use a bounded distribution or a transform in its place.",
+    "steps": "logp has steps in some variables, which move one at a time. Sum them out, or replace "
+    "the switch by a sigmoid.",
+    "ridge": "Look there for a curved ridge or for parameters that the data cannot tell apart, and "
+    "constrain them or tighten their priors.",
+}
+
+
+def slow(
+    seconds: float,
+    moves: int,
+    slowest: Sequence[str],
+    cause: str,
+    missed: Sequence[str],
+    has_effects: bool,
+) -> str:
     return (
-        f"{SLOW}, and needs about {moves} moves for each draw, where most models need under 20. "
-        f"The slowest variables are {', '.join(slowest)}. Look there for a curved ridge or for "
-        "parameters that the data cannot tell apart, tighten their priors, or use NUTS."
-        + _of_effects(missed, has_effects)
+        f"{_will_take(seconds)} It is mixing slowly, and needs about {moves} moves for each draw, "
+        f"where most models need under 20. The slowest variables are {', '.join(slowest)}. "
+        + _ADVICE[cause]
+        + _of_effects(missed, has_effects) * (cause == "ridge")
     )
+
+
+def costly(seconds: float, moves: int) -> str:
+    return (
+        f"{_will_take(seconds)} It mixes well, with {moves} moves for each draw, but each move "
+        f"takes {seconds / moves:.2g} ms. Make the model cheaper, or ask for fewer draws."
+    )
+
+
+def _will_take(seconds: float) -> str:
+    time = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:.0f} minutes"
+    return f"{SLOW} about {time} for a chain's 1,000 draws."
 
 
 def _of_effects(missed: Sequence[str], has_effects: bool) -> str:

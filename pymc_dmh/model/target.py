@@ -25,7 +25,7 @@ from pymc_dmh.model.running.runnable import Runnable
 from pymc_dmh.model.shortcuts import Request, Shortcuts
 from pymc_dmh.model.tape.values import Values
 from pymc_dmh.model.variables import layout
-from pymc_dmh.model.variables.bounds import bounded_among
+from pymc_dmh.model.variables.bounds import angles_among, bounded_among
 from pymc_dmh.model.variables.choice import users_names
 from pymc_dmh.model.variables.data import DataWatch, data_behind, held_by
 from pymc_dmh.model.variables.prior import PriorDraws
@@ -78,6 +78,9 @@ class Target:
         mapped = frozenset(block.value for block in found.blocks) | found.scale_variables
         left_out = mapped if deviations else frozenset()
         self._bounded = list(bounded_among(request.model, request.variables, self.layout, left_out))
+        angles = [variable.name for variable in angles_among(request.model, request.variables)]
+        places = (np.r_[part.place] for part in self.layout.parts if part.name in angles)
+        self._angles = np.concatenate([np.empty(0, dtype=np.int64), *places])
 
     def _differentiate(self, deviations: Deviations | None) -> FlatGraph:
         terms = dict(self._shortcuts.terms)
@@ -242,6 +245,7 @@ class Target:
             effects=self.effects,
             missed=self.findings.missed,
             bounded=self._bounded,
+            angles=self._angles,
             # A chain with effects moves in other coordinates, and a jitter serves in those.
             prior_draw=None if self._prior else self._prior_draws,
             calls_python=self.needs_python,

@@ -33,6 +33,7 @@ def sample(
     model: Any = None,
     target_ess: float | None = None,
     max_draws: int = 100_000,
+    max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     progressbar: bool = True,
@@ -40,6 +41,7 @@ def sample(
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     idata_kwargs: dict[str, Any] | None = None,
+    **step_options: Any,
 ) -> Any:
     """Sample with `DirectionalMetropolis`, and return what `pm.sample` or Bambi's `fit` would.
 
@@ -60,15 +62,16 @@ def sample(
         Go on past `draws` until the least bulk and tail ESS reach this, and R-hat ≤ 1.01.
     max_draws : int
         With `target_ess`, stop with a warning at this many draws a chain.
+    max_seconds : float, optional
+        Stop after this long, as Ctrl-C does. Raises TimeoutError if that is still in tuning.
     checkpoint : path, optional
         A folder in which to keep the run. The same call goes on from what it holds.
     client : distributed.Client, optional
         Run the chains on this Dask cluster.
+    **step_options
+        Those of `DirectionalMetropolis`, if no `step` is given.
     """
-    return sample_with(Keywords(**locals()))
-
-
-def sample_with(keywords: Keywords) -> Any:
+    keywords = Keywords(**locals())
     with contextlib.ExitStack() as stack:
         stack.enter_context(silenced(keywords.quiet))
         folder, drawn_seed = None, None
@@ -81,13 +84,9 @@ def sample_with(keywords: Keywords) -> Any:
             if keywords.random_seed is None:
                 drawn_seed = stored.get("drawn_seed") or np.random.SeedSequence().entropy
                 keywords.random_seed = drawn_seed
-        steps, bambi_model = _steps_and_bambi_model(keywords.step, keywords.model)
+        steps, bambi_model = _steps_and_bambi_model(step, model, step_options)
         finish = None
         if bambi_model is not None:
-            if not keywords.return_inferencedata:
-                raise ValueError(
-                    "A Bambi model needs `return_inferencedata`, or its intercept stays centred."
-                )
             finish = functools.partial(bambi.as_fit_returns, bambi_model, keywords.var_names)
             keywords.var_names = bambi.traced_names(bambi_model, keywords.var_names)
         stack.enter_context(single_blas_thread)
@@ -97,8 +96,8 @@ def sample_with(keywords: Keywords) -> Any:
         return run.result()
 
 
-def _steps_and_bambi_model(step: Any, model: Any) -> tuple[list[Any], Any]:
-    steps = checked_steps(DirectionalMetropolis(model=model) if step is None else step)
+def _steps_and_bambi_model(step: Any, model: Any, options: dict[str, Any]) -> tuple[list[Any], Any]:
+    steps = checked_steps(DirectionalMetropolis(model=model, **options) if step is None else step)
     own = samplers_of(whole := CompoundStep(steps))[0].model
     if model is not None:
         if pymc_model(model) is not own:

@@ -1,15 +1,16 @@
 """Where rounds run: in the caller's thread, in others, in processes, or on a Dask cluster."""
 
-import collections
 import contextlib
 import contextvars
 import copy
+import math
 import multiprocessing
 import os
 import pickle
 import signal
 import sys
 import threading
+import time
 import traceback
 import warnings
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
@@ -33,6 +34,8 @@ class Executor:
     # The length of a round: the costlier it is to move a state, the longer.
     seconds: float
     description: str
+    # The rounds that it should hold at once. One more than it runs spares its workers any wait.
+    slots = sys.maxsize
 
     def submit(self, task: Round) -> Any:
         """A future of the round's `Block`."""
@@ -49,7 +52,9 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def choose_executor(runner: Runner, chains: int, cores: int, client: Any) -> Executor:
+def choose_executor(
+    runner: Runner, chains: int, cores: int, client: Any, deadline: float
+) -> Executor:
     if client is not None:
         return Cluster(runner, client)
     cores = min(cores, chains)
@@ -57,7 +62,7 @@ def choose_executor(runner: Runner, chains: int, cores: int, client: Any) -> Exe
         return Threads([copy.deepcopy(runner) for _ in range(chains)], cores)
     # A daemon, as a worker of Dask or of multiprocessing is, may have no children.
     if cores == 1 or multiprocessing.current_process().daemon:
-        return Caller(runner)
+        return Caller(runner, deadline)
     return Processes(runner, cores)
 
 
@@ -66,18 +71,24 @@ class Caller(Executor):
 
     seconds = 0.25
     description = "1 thread"
+    slots = 1
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
-        self._waiting: collections.deque[tuple[Round, Future[Block]]] = collections.deque()
+    def __init__(self, runner: Runner, deadline: float) -> None:
+        self._runner, self._halt = runner, np.zeros(1, dtype=bool)
+        # The caller's thread cannot look at the clock while it searches for a start.
+        self._timer = threading.Timer(deadline - time.monotonic(), self._halt.fill, [True])
+        if math.isfinite(deadline):
+            self._timer.start()
 
     def submit(self, task: Round) -> Any:
-        self._waiting.append((task, future := Future[Block]()))
-        return future
+        self._task, self._future = task, Future[Block]()
+        return self._future
 
     def work(self) -> None:
-        task, future = self._waiting.popleft()
-        future.set_result(self._runner.run(task, np.zeros(1, dtype=bool)))
+        self._future.set_result(self._runner.run(self._task, self._halt))
+
+    def close(self, pending: list[Any]) -> None:
+        self._timer.cancel()
 
 
 class Threads(Executor):
@@ -85,6 +96,7 @@ class Threads(Executor):
 
     def __init__(self, runners: list[Runner], cores: int) -> None:
         self.description = f"{cores} thread{'s' * (cores > 1)}"
+        self.slots = cores + 1
         self._runners, self._halt = runners, np.zeros(1, dtype=bool)
         self._pool = ThreadPoolExecutor(cores, "pymc-dmh")
 
@@ -103,7 +115,7 @@ class Processes(Executor):
     seconds = 0.5
 
     def __init__(self, runner: Runner, cores: int) -> None:
-        self.description = f"{cores} processes"
+        self.description, self.slots = f"{cores} processes", cores + 1
         can_fork = all(
             sampler.target.function.survives_fork for sampler in samplers_of(runner.step)
         )

@@ -1,5 +1,6 @@
 """Turns the chains' draws into what `pm.sample` returns."""
 
+import importlib.metadata
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,11 @@ from pymc_dmh.sampling.history import History
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.recording import Recording
 from pymc_dmh.sampling.setup import Setup
+from pymc_dmh.step import samplers_of
 
+_VERSION = importlib.metadata.version("pymc-dmh")
+# After a stop, a chain is dropped only if it has less than this share of the longest one's draws.
+_LEVEL = 0.05
 # Below these, PyMC has something to say whatever the draws are.
 _USUAL_CHAINS, _USUAL_DRAWS = 4, 100
 _USUAL_ESS_PER_CHAIN = 100
@@ -49,8 +54,10 @@ def traces_of(
     return traces
 
 
-def packaged(traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: float) -> Any:
-    """The InferenceData or MultiTrace of `traces`, after any checks of convergence."""
+def packaged(
+    traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: float, logs_flags: bool
+) -> Any:
+    """The InferenceData of `traces`, after any checks of convergence."""
     first = setup.tune if keywords.discard_tuned_samples else 0
     traces, length = _most_draws(traces, first)
     tune = min(setup.tune, length)
@@ -59,24 +66,32 @@ def packaged(traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: f
     if not keywords.quiet:
         chains = f"{len(traces)} chain{'s' * (len(traces) > 1)}"
         log.info(f"{chains} of {tune} tune and {length - tune} draws took {seconds:.1f} seconds.")
-    if not (keywords.compute_convergence_checks or keywords.return_inferencedata):
-        return whole
     options = {"model": setup.model, "save_warmup": not keywords.discard_tuned_samples}
     idata = to_inference_data(whole, **options | (keywords.idata_kwargs or {}))
+    for group in (idata.posterior, idata.sample_stats):
+        group.attrs.update(_attributes(setup))
     if keywords.compute_convergence_checks:
         # PyMC's checks take longer than a refit. Ours show first whether they would find anything.
         if _looks_well(traces, tune, length, setup.model):
             found = convergence.warn_divergences(idata) + convergence.warn_treedepth(idata)
         else:
+            if not keywords.quiet:
+                log.info("Checking convergence with PyMC")
             found = convergence.run_convergence_checks(idata, setup.model)
-        private.add_warnings(whole, found)
         if not keywords.quiet:
-            convergence.log_warnings(found)
-    if not keywords.return_inferencedata:
-        return whole
+            kind = convergence.WarningType.DIVERGENCES
+            convergence.log_warnings([one for one in found if one.kind != kind or logs_flags])
     # Dropping it copies the whole result, even where there is none.
-    drops_warning = "warning" in whole.stat_names and not keywords.keep_warning_stat
-    return drop_warning_stat(idata) if drops_warning else idata
+    return drop_warning_stat(idata) if "warning" in whole.stat_names else idata
+
+
+def _attributes(setup: Setup) -> dict[str, str]:
+    described = ("; ".join(sampler.target.description) for sampler in samplers_of(setup.step))
+    return {
+        "sampler": "pymc_dmh.DirectionalMetropolis",
+        "sampler_version": _VERSION,
+        "sampler_description": " | ".join(described),
+    }
 
 
 def _most_draws(traces: list[NDArray], first: int) -> tuple[list[NDArray], int]:
@@ -85,6 +100,8 @@ def _most_draws(traces: list[NDArray], first: int) -> tuple[list[NDArray], int]:
     After Ctrl-C they differ in length.
     """
     lengths = sorted(map(len, traces))
+    if lengths[0] - first > _LEVEL * (lengths[-1] - first):
+        return traces, lengths[0]
     length = max(lengths, key=lambda own: (own - first) * sum(n >= own for n in lengths))
     return [trace for trace in traces if len(trace) >= length], length
 

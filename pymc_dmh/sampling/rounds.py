@@ -1,7 +1,9 @@
 """Keeps every chain in a round until all have enough draws."""
 
 import contextlib
+import math
 import queue
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,19 +13,30 @@ from pymc_dmh.sampling.runner import Round
 
 # On some systems a Ctrl-C cannot end a wait.
 _WAIT_SECONDS = 0.1
+# A run that has lasted so many seconds may be stopped by hand.
+_NOTICEABLE = 0.5
+# Where it may be stopped, a round at most doubles a chain's kept draws, and adds this many.
+_FIRST_DRAWS = 25
 
 
 class Rounds:
-    def __init__(self, histories: list[History], executor: Executor) -> None:
+    """The chain that is furthest behind goes first, so that a stop finds them all level."""
+
+    def __init__(
+        self, histories: list[History], executor: Executor, tune: int, deadline: float
+    ) -> None:
         self._histories, self._executor = histories, executor
+        self._tune, self._deadline = tune, deadline
+        self._may_stop_from = time.monotonic() + _NOTICEABLE * math.isinf(deadline)
         self._pending: dict[int, Any] = {}
         self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
 
     def advance(self, until: int, between: Callable[[], None]) -> None:
         """Bring each chain to `until` draws, and call `between` now and then."""
-        for chain in range(len(self._histories)):
-            self._submit(chain, until)
+        self._submit(until)
         while self._pending:
+            if time.monotonic() > self._deadline:
+                raise KeyboardInterrupt
             self._executor.work()
             with contextlib.suppress(queue.Empty):
                 chain = self._ended.get(timeout=_WAIT_SECONDS)
@@ -31,15 +44,20 @@ class Rounds:
                 if block.position is None:
                     # Nothing else cuts a round off before `close`.
                     raise KeyboardInterrupt
-                self._submit(chain, until)
+                self._submit(until)
             between()
 
-    def _submit(self, chain: int, until: int) -> None:
-        position = self._histories[chain].position
-        if position.done < until:
-            task = Round(chain, position, until, self._executor.seconds)
+    def _submit(self, until: int) -> None:
+        positions = [history.position for history in self._histories]
+        due = [k for k, one in enumerate(positions) if one.done < until and k not in self._pending]
+        due.sort(key=lambda chain: positions[chain].done)
+        for chain in due[: self._executor.slots - len(self._pending)]:
+            kept, end = max(positions[chain].done - self._tune, 0), until
+            if self._executor.slots <= len(positions) and time.monotonic() >= self._may_stop_from:
+                end = min(until, self._tune + 2 * kept + _FIRST_DRAWS)
+            task = Round(chain, positions[chain], end, self._executor.seconds)
             self._pending[chain] = future = self._executor.submit(task)
-            future.add_done_callback(lambda _: self._ended.put(chain))
+            future.add_done_callback(lambda _, chain=chain: self._ended.put(chain))
 
     def close(self) -> None:
         """Stop the chains, and keep what their last rounds had drawn."""

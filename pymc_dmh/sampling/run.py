@@ -28,6 +28,7 @@ from pymc_dmh.sampling.results import packaged, traces_of
 from pymc_dmh.sampling.rounds import Rounds
 from pymc_dmh.sampling.setup import Setup
 from pymc_dmh.sampling.stopping import StoppingRule
+from pymc_dmh.sampling.unfinished import stopped_in_tuning
 from pymc_dmh.step import samplers_of
 
 # After Ctrl-C, the Deterministics of the last draws may take this long. Any left are dropped.
@@ -103,7 +104,7 @@ class Run:
         return self._setup.tune + self.draws
 
     def sample(self) -> None:
-        """Until there are enough draws, or until Ctrl-C if there are any."""
+        """Until there are enough draws, or until Ctrl-C or the deadline if there are any."""
         try:
             try:
                 self._make_draws()
@@ -118,11 +119,19 @@ class Run:
                 self._recording.catch_up(self._stop, _SECONDS_TO_RECORD)
             counts = (self._recording.count(k, self._stop) for k in range(len(self._histories)))
             if max(counts) <= self._setup.tune:
+                seconds = time.perf_counter() - self._began
+                said = stopped_in_tuning(self._setup, self._histories, self._stop, seconds)
+                if time.monotonic() > self._keywords.deadline:
+                    raise TimeoutError(f"{said} Raise `max_seconds`.") from None
+                log.warning(said)
                 raise
-        is_stuck = any(text.startswith(messages.STUCK_OFTEN) for text in self._messages)
-        for message in self._messages:
-            if not message.startswith((messages.SLOW, *[messages.STUCK_BRIEFLY] * is_stuck)):
-                warnings.warn(message, stacklevel=4)
+        stuck = self._of_sticking(messages.STUCK_OFTEN) or self._of_sticking(messages.STUCK_BRIEFLY)
+        kinds = messages.SLOW, messages.STUCK_OFTEN, messages.STUCK_BRIEFLY
+        for message in [*(m for m in self._messages if not m.startswith(kinds)), *stuck[:1]]:
+            warnings.warn(message, stacklevel=3)
+
+    def _of_sticking(self, start: str) -> list[str]:
+        return [message for message in self._messages if message.startswith(start)]
 
     @property
     def _messages(self) -> list[str]:
@@ -137,9 +146,11 @@ class Run:
 
     def _make_draws(self) -> None:
         keywords, runner = self._keywords, self._setup.runner
-        executor = choose_executor(runner, keywords.chains, keywords.cores, keywords.client)
+        executor = choose_executor(
+            runner, keywords.chains, keywords.cores, keywords.client, keywords.deadline
+        )
         log.info(f"Sampling {len(self._histories)} chains in {executor.description}")
-        rounds = Rounds(self._histories, executor)
+        rounds = Rounds(self._histories, executor, self._setup.tune, keywords.deadline)
         target_ess, shown = keywords.target_ess, keywords.progressbar and not keywords.quiet
         rule = None if target_ess is None else StoppingRule(target_ess, keywords.max_draws)
         progress = Progress(self._histories, self._setup.tune, rule, shown)
@@ -155,6 +166,7 @@ class Run:
             stack.callback(lambda: progress.show(self.draws, last=True))
             stack.callback(self._save, force=True)
             stack.callback(rounds.close)
+            progress.show(self.draws)
             counts = [self.draws] if rule is None else list(rule.counts(self.draws))
             for self.draws in counts:
                 rounds.advance(self._stop, between)
@@ -164,7 +176,7 @@ class Run:
                     break
                 is_met = rule.is_met(self._posterior(), self._unmoved(), is_last)
                 if (is_met or is_last) and (remark := rule.remark):
-                    warnings.warn(remark, stacklevel=5)
+                    warnings.warn(remark, stacklevel=4)
                 if is_met:
                     break
 
@@ -197,11 +209,15 @@ class Run:
                 return self._result()
         if self._keywords.compute_convergence_checks:
             # They can take longer than the sampling did, and the user wants the draws now.
-            log.warning("Interrupted, so convergence was not checked: see pymc_dmh.summary.")
+            log.warning("Stopped early, so convergence was not checked: see pymc_dmh.summary.")
         return self._result(compute_convergence_checks=False)
 
     def _result(self, **changes: Any) -> Any:
         traces = traces_of(self._setup, self._histories, self._recording, self._stop)
         keywords = dataclasses.replace(self._keywords, **changes)
-        result = packaged(traces, self._setup, keywords, time.perf_counter() - self._began)
+        # PyMC would log the few flagged draws that a warning has told of as an error.
+        is_mild = self._of_sticking(messages.STUCK_BRIEFLY)
+        logs_flags = not is_mild or bool(self._of_sticking(messages.STUCK_OFTEN))
+        seconds = time.perf_counter() - self._began
+        result = packaged(traces, self._setup, keywords, seconds, logs_flags)
         return self._finish(result) if self._finish else result

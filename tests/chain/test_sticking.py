@@ -41,7 +41,7 @@ def test_a_chain_that_never_moves_is_flagged():
     ("flagged", "is_strong"),
     [([3], False), ([900, 1800, 2700, 3600], False), ([3, 50, 600, 900], True)],
 )
-def test_the_words_follow_the_number_of_flagged_draws(run, flagged, is_strong, monkeypatch):
+def test_the_words_follow_the_number_of_flagged_draws(run, flagged, is_strong, monkeypatch, caplog):
     def add(tally, log, logps, kernel):
         first, stats = tally.moves, right(tally, log, logps, kernel)
         # With two moves a draw, and after 100 draws of tuning.
@@ -51,9 +51,15 @@ def test_the_words_follow_the_number_of_flagged_draws(run, flagged, is_strong, m
     right = Tally.add
     monkeypatch.setattr(Tally, "add", add)
     with eight_schools(True), warnings.catch_warnings(record=True, action="always") as caught:
-        idata = run(DirectionalMetropolis(steps_per_draw=2), draws=4000, tune=100, chains=1)
-    assert idata.sample_stats["diverging"].sum() == len(flagged)
+        given = {"quiet": False, "progressbar": False} if run is quick else {}
+        idata = run(
+            DirectionalMetropolis(steps_per_draw=2), draws=4000, tune=100, chains=2, **given
+        )
+    assert ("divergences" in caplog.text) == (is_strong and run is quick)
+    assert idata.sample_stats["diverging"].sum() == 2 * len(flagged)
     said = [str(warning.message) for warning in caught if "stuck" in str(warning.message)]
-    assert len(said) == 1 + (is_strong and run is sample)
-    assert ("Do not trust the tails" in said[-1]) == is_strong
-    assert "reparameterize=False" in said[-1]
+    # pm.sample logs its own count, which is all that a few need.
+    assert len(said) == (is_strong or run is quick)
+    for words in said:
+        assert ("Do not trust the tails" in words) == is_strong
+        assert "reparameterize=False" in words

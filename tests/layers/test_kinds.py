@@ -57,7 +57,7 @@ def test_moves_leave_exact_draws_exact(step, kinds):
     kernel = Kernel(scale := 0.6 / len(kinds), scale**2 / 2, 1.0)
     for start in starts:
         chain.start(start)
-        chain.walker.draw(kernel, diagonal_metric(np.ones(SIZE)), 1, 20 * len(kinds))
+        chain.walker.draw(kernel, diagonal_metric(np.ones(SIZE)), 1, 20 * len(kinds) ** 2)
         chain.walker.forget_log()
         ends.append(chain.x)
     assert np.mean(np.abs(ends - starts)) > 0.3

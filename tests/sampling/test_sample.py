@@ -1,6 +1,7 @@
 """`pymc_dmh.sample` returns what `pm.sample` does."""
 
 import gc
+import importlib.metadata
 import logging
 import os
 import signal
@@ -234,19 +235,38 @@ def test_one_chains_error_stops_the_others_and_reaches_the_caller(cores, picklab
     assert threading.active_count() == threads
 
 
+def html_of(shown):
+    return shown._repr_mimebundle_(None, None)["text/html"]
+
+
+def test_it_takes_the_steps_options_and_names_the_sampler():
+    with regression():
+        ours = pymc_dmh.sample(reparameterize=False, steps_per_draw=3, **RUN)
+        step = DirectionalMetropolis(reparameterize=False, steps_per_draw=3)
+        assert_same_draws(ours, pymc_dmh.sample(step=step, **RUN))
+        with pytest.raises(TypeError, match="target_accept cannot change a `step`"):
+            pymc_dmh.sample(step=step, target_accept=0.9)
+        with pytest.raises(TypeError, match="takes no nuts_sampler"):
+            pymc_dmh.sample(nuts_sampler="nutpie")
+    attributes = ours.posterior.attrs
+    assert attributes["sampler"] == "pymc_dmh.DirectionalMetropolis"
+    assert attributes["sampler_version"] == importlib.metadata.version("pymc-dmh")
+    assert attributes["sampler_description"] in repr(step)
+
+
 def test_progress_in_a_terminal_and_in_a_notebook(small_model, capsys, monkeypatch):
     run = RUN | {"model": small_model, "progressbar": True, "target_ess": 100}
     pymc_dmh.sample(**run)
     shown = capsys.readouterr().err
-    assert all(words in shown for words in ("Chain 2", "/100, R-hat 1.0"))
+    assert all(words in shown for words in ("Chain 2", "done", "left", "/100, R-hat 1.0"))
 
     frames = []
-    handle = types.SimpleNamespace(update=lambda bundle, raw: frames.append(bundle["text/html"]))
+    handle = types.SimpleNamespace(update=lambda shown: frames.append(html_of(shown)))
     module = types.SimpleNamespace(display=lambda *_, **__: handle)
     monkeypatch.setitem(sys.modules, "IPython.display", module)
     monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
     pymc_dmh.sample(**run)
-    assert frames[-1].count("<progress") == 4
+    assert frames[0].count("finding a start") == frames[-1].count("done") == 3
     assert "/100, R-hat 1.0" in frames[-1]
 
 
@@ -259,6 +279,7 @@ def test_bad_arguments_are_named(small_model, mixture_model):
         ("cores", 0),
         ("target_ess", -5),
         ("max_draws", 10),
+        ("max_seconds", 0),
         ("var_names", ["missing"]),
         ("step", "DMH"),
         ("model", mixture_model),

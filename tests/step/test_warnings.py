@@ -13,6 +13,9 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.adaptation.mixing import Need
+from pymc_dmh.chain.slowness import Slowness
+from pymc_dmh.kernel import loop
 from tests.support.montecarlo import assert_follows
 from tests.support.ops import BlackBox
 from tests.support.running import quick, sample
@@ -66,6 +69,28 @@ def test_a_slow_run_says_so_once_while_it_tunes(run, cores, tmp_path):
     (said,) = (line for line in (tmp_path / "log").read_text().splitlines() if "slowly" in line)
     assert re.search(r"slowest variables are (along, across|across, along)\b", said)
     assert "reparameterize" not in said
+
+
+@pytest.mark.any_pymc
+@pytest.mark.parametrize(
+    ("moves", "seconds", "outside", "has_steps", "words"),
+    [
+        (5, 0.02, 0, False, "about 100 seconds.*each move takes 20 ms"),
+        (100, 0.002, 0, False, "about 3 minutes.*curved ridge"),
+        (300, 1e-5, 20, False, "hard wall"),
+        (300, 1e-5, 0, True, "logp has steps"),
+    ],
+)
+def test_the_advice_fits_the_cause(moves, seconds, outside, has_steps, words, small_model):
+    slowness = Slowness(DirectionalMetropolis(model=small_model)._sampler.target.posterior)
+    log, positions = np.zeros((100, loop.LOG_COLUMNS)), np.random.default_rng(0).random((50, 3))
+    log[:outside, loop.LOG_RATIO] = -np.inf
+    slowness.observe(log, 100 * seconds)
+    said = slowness.message(Need(moves, positions, 160, has_steps))
+    assert re.search(words, said)
+    assert ("curved ridge" in said) == ("ridge" in words)
+    slowness.observe(log, 100 * 1e-5)
+    assert slowness.message(Need(100, positions, 160, has_steps)) is None
 
 
 def test_a_quick_run_says_nothing_of_the_kind(small_model, caplog):

@@ -169,18 +169,32 @@ def _gram(
     products = lengths @ (lengths if middle is None else (middle != 0) @ lengths)
     reads = places.size * (rest.nnz + (0 if middle is None else middle.nnz))
     work = SPARSE_WORK * products + DENSE_WORK * (count * places.size**2 + 10 * reads)
-    budget.spend(min(products, size**2) + places.size * (count + size) / 4, work)
+    # Each dense column is taken out of the matrix, and goes into the result as a row and a column.
+    budget.spend(min(products, size**2) + places.size * max(size, count / 4), work)
     whole = rest.T.tocsr() @ (rest if middle is None else middle @ rest)
     if not places.size:
         return whole
-    columns = matrix[:, places].toarray()
+    columns = matrix.toarray()[:, places] if 2 * places.size > size else matrix[:, places].toarray()
     others = columns if middle is None else middle @ columns
-    # Half of the dense corner, since it is added twice.
     links = rest.T @ others
-    links[places] = columns.T @ others / 2
+    links[places] = columns.T @ others
+    if 2 * places.size > size:
+        dense = whole.toarray()
+        dense[:, places], dense[places] = links, links.T
+        return _compressed(dense)
+    # Half of the dense corner, since it is added twice.
+    links[places] /= 2
     rows, own = links.nonzero()
     half = sparse.csr_array((links[rows, own], (rows, places[own])), (size, size))
     return whole + half + half.T
+
+
+def _compressed(dense: np.ndarray) -> sparse.csr_array:
+    """SciPy's own way is through a list of coordinates, and takes several times as long."""
+    is_entry = dense != 0
+    columns = np.broadcast_to(np.arange(dense.shape[1], dtype=np.int32), dense.shape)[is_entry]
+    starts = np.append(0, np.cumsum(np.count_nonzero(is_entry, axis=1))).astype(np.int32)
+    return sparse.csr_array((dense[is_entry], columns, starts), dense.shape)
 
 
 def _two_sidedness(linearised: Linearised, batch: Batch, hessian: sparse.csr_array) -> np.ndarray:

@@ -12,7 +12,7 @@ from pymc_dmh.adaptation.effects.start import approach_mode
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.climb import climb
 from pymc_dmh.adaptation.start.jitter import jitter, move_to
-from pymc_dmh.adaptation.start.search import MAX_DENSE_SIZE, SearchResult, search
+from pymc_dmh.adaptation.start.search import MAX_DENSE_SIZE, SearchResult, long_log_mass, search
 from pymc_dmh.kernel.metric import whiten_positions
 from pymc_dmh.kernel.walker import Walker
 
@@ -31,6 +31,11 @@ _MARGIN = 8.0
 _MARGIN_PER_PARAMETER = 0.25
 # A mode this much lower, and as much again for ten parameters, cannot make up for it in volume.
 _HOPELESS = 25.0
+# The further climbs of a large model, and those once they disagree. They are made if so many
+# nanoseconds pay for as many moves as it has parameters.
+_SUMMITS, _MOST_SUMMITS, _MAX_WALK_WORK = 4, 24, 3e6
+# Their slack. A first climb that is at the known summit in so many calls shows a concave logp.
+_TO_THE_SUMMIT, _QUICK_CLIMB = 0.03, 25
 
 
 class _Bookmark:
@@ -58,8 +63,11 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
     least_rise = _MARGIN if size <= MAX_DENSE_SIZE else margin
     is_black_box = problem.black_box is not None
     starts, is_multimodal = _BLACK_BOX_STARTS if is_black_box else _STARTS, False
-    # A given start comes on top of the usual ones.
-    tried = 0 if problem.start_is_given else 1
+    # A solver is costly, so a start that the user gave it is left only for a sign of a better one.
+    is_trusted = is_black_box and problem.start_is_given
+    starts, looks_aside = _STARTS if is_trusted else starts, sees_regions and not is_trusted
+    # Otherwise a given start comes on top of the usual ones.
+    tried = 0 if problem.start_is_given and not is_trusted else 1
     while tried < starts:
         given.return_to()
         draw = problem.posterior.prior_draw if is_multimodal else None
@@ -69,8 +77,8 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
         rise = _climb(walker, problem, best, reached, is_multimodal)
         tried, disagrees = tried + 1, False
         if rise < -_HOPELESS * (1 + size / 10):
-            disagrees = is_black_box
-        elif rise > least_rise or (sees_regions and not any(_is_in(one, walker) for one in known)):
+            disagrees = is_black_box and not is_trusted
+        elif rise > least_rise or (looks_aside and not any(_is_in(one, walker) for one in known)):
             known.append(other := search(walker, problem))
             # A solver's minor modes are often alike in mass, and hide a far greater one.
             differs = is_black_box or abs(other.log_mass - best.log_mass) > margin
@@ -79,8 +87,45 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
                 best, reached = other, _Bookmark(walker, problem)
         if disagrees and not is_multimodal:
             starts, is_multimodal = tried + _PRIOR_STARTS, True
+    if not sees_regions and problem.effects is None and not is_black_box:
+        reached.return_to()
+        best = _among_summits(walker, problem, best, given)
+        reached = _Bookmark(walker, problem)
     if problem.black_box is not None:
         problem.black_box.fit_steps(best.metric)
+    reached.return_to()
+    return best
+
+
+def _among_summits(
+    walker: Walker, problem: Problem, best: SearchResult, given: _Bookmark
+) -> SearchResult:
+    """For a large model that is cheap. Its modes differ by less than a short walk's logp varies.
+
+    So they are told apart by their summits, and their masses come from long walks.
+    """
+    if problem.move_work * walker.size > _MAX_WALK_WORK:
+        return best
+    reached = _Bookmark(walker, problem)
+    climb(walker, best.metric, _TO_THE_SUMMIT)
+    summit, log_mass, is_multimodal = walker.logp, None, False
+    for tried in range(_MOST_SUMMITS):
+        if tried == _SUMMITS and not is_multimodal:
+            break
+        given.return_to()
+        jitter(walker, 1.0)
+        calls = walker.calls
+        climb(walker, best.metric, _TO_THE_SUMMIT)
+        if not tried and abs(walker.logp - summit) < 1 and walker.calls - calls < _QUICK_CLIMB:
+            break
+        is_multimodal |= abs(walker.logp - summit) > _MARGIN
+        if (height := walker.logp) > summit + _MARGIN:
+            other = search(walker, problem, stays_near=True)
+            other_mass, there = long_log_mass(walker, other), _Bookmark(walker, problem)
+            reached.return_to()
+            summit, log_mass = height, log_mass or long_log_mass(walker, best)
+            if other_mass > log_mass + _MARGIN:
+                best, reached, log_mass = other, there, other_mass
     reached.return_to()
     return best
 

@@ -23,6 +23,7 @@ _MAX_ROUNDS = 25
 MAX_DENSE_SIZE = 60
 # The metric starts in ignorance, so a round may widen it this much.
 _MAX_GROWTH = 100.0
+_LONG_WALKS, _LONG_ROWS = 4, 300
 
 
 class SearchResult(NamedTuple):
@@ -64,6 +65,17 @@ def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Search
         if walker.logp == logp and _agree(previous, metric, points):
             break
     return SearchResult(metric, step, points)
+
+
+def long_log_mass(walker: Walker, found: SearchResult) -> float:
+    """Of the region that the walker is in, from a long walk. The slopes tell its volume soonest."""
+    metric, step, stride = found.metric, found.step / 2, walker.size // 10 + 1
+    for _ in range(_LONG_WALKS):
+        kernel = Kernel(matched_scale(step), step, 1.0, math.sqrt(walker.size) + 2, persistence=0.9)
+        made = walker.move(kernel, metric, _LONG_ROWS * stride, samples=(stride, stride))
+        metric = fit_metric(Sample.of(made.samples), "diag", metric, _MAX_GROWTH, validate=False)
+        step = min(step * math.exp(4 * (made.log[:, PROBABILITY].mean() - 0.85)), 1.0)
+    return float(made.samples.logp.mean() - np.log(made.samples.gradient.std(axis=0)).sum())
 
 
 def _walk(walker: Walker, metric: Metric, length: int) -> tuple[float, Point]:

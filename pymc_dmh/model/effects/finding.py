@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
-from pymc.distributions.multivariate import ICARRV
+from pymc.distributions.multivariate import CARRV, ICARRV
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.op import Op
@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.math import Dot
 from scipy import sparse
 
+from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.model.effects.block import (
@@ -25,6 +26,7 @@ from pymc_dmh.model.effects.block import (
     Independent,
     or_else,
 )
+from pymc_dmh.model.effects.car import ProperField
 from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
 from pymc_dmh.model.effects.process import MAX_POINTS, Process, non_centred
@@ -34,6 +36,7 @@ from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer
 from pymc_dmh.model.graphs.ops import constant_number, in_float64, is_scalar, unwrapped
 from pymc_dmh.model.graphs.parameters import ModelGraph, distribution_of
 from pymc_dmh.model.tape.values import Given, Values, trial_points
+from pymc_dmh.model.variables.bounds import angles_among
 
 # The terms of logp: by random variable, and then by the number of each potential.
 Terms = dict[Variable | int, TensorVariable]
@@ -128,6 +131,8 @@ def find_effects(
         noise = None
     else:
         behind |= graph.sources(noise)
+    # A latent would be shifted and scaled, and lose its period.
+    behind |= frozenset(angles_among(model, variables) if only is None else ())
     scales = [variable for variable in variables if variable in behind]
     covariances = covariances_among(model, scales, start)
     return Findings(blocks, behind, noise, missed, covariances, left_out, predicts)
@@ -190,6 +195,8 @@ class _Finder:
             return self._normal(*given)
         if transform is None and isinstance(rv.owner.op, ICARRV | FlatRV):
             return self._field(*given)
+        if transform is None and isinstance(rv.owner.op, CARRV) and self.is_child(rv):
+            return self._proper_field(*given)
         if transform is None and self.is_child(rv) and (series := self._series(*given)):
             return series
         return self._stand_in(*given) if self._start[value].size > 1 else None
@@ -302,6 +309,17 @@ class _Finder:
             return stand_in(self._graph, family, parameters, block, values, multiplier)
         except (Unsupported, NotImplementedError):
             return None
+
+    def _proper_field(
+        self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]
+    ) -> Block | None:
+        mean, links, alpha, tau, _ = self._graph.parameters[rv]
+        if len(shape) != 1 or self._graph.sources(links):
+            return None
+        with compile_lock:
+            neighbours = sparse.csr_array(links.eval(mode="FAST_COMPILE"), dtype=np.float64)
+        is_graph = neighbours.min() >= 0 and neighbours.sum(axis=0).all()
+        return ProperField(rv, value, shape, mean, neighbours, alpha, tau) if is_graph else None
 
     def _field(self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]) -> Block | None:
         """A `pm.ICAR`, or a flat variable under quadratic potentials."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from pymc import Model
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
 from pymc_dmh.layers.knee import Bounded
@@ -33,3 +34,11 @@ def bounded_among(
             yield Bounded(places.ravel(), 2, 2.0)
         elif kind == "Simplex":
             yield Bounded(places[..., 0].ravel(), places.shape[-1] + 1)
+
+
+def angles_among(model: Model, variables: Sequence[Variable]) -> list[Variable]:
+    """The value variables that PyMC takes round a circle."""
+    transforms = (model.rvs_to_transforms[model.values_to_rvs[v]] for v in variables)
+    return [
+        v for v, t in zip(variables, transforms, strict=True) if isinstance(t, CircularTransform)
+    ]
