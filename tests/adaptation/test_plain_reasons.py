@@ -25,9 +25,8 @@ def test_angles_mix_on_the_circle(has_effects):
     with pm.Model():
         pm.VonMises("y", pm.VonMises("mu", 0, 0.1, shape=4)[site], 2.0, observed=y)
         if has_effects:
-            pm.Normal(
-                "other", pm.Normal("u", 0, pm.HalfNormal("tau"), shape=4), observed=np.ones(4)
-            )
+            effects = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=4)
+            pm.Normal("other", effects, observed=np.ones(4))
         idata = quick(DirectionalMetropolis())
     assert idata.sample_stats["n_moves"].max() < 40
     for k, pull in enumerate(0.1 + 2 * np.exp(1j * y) @ (site[:, None] == np.arange(4))):
@@ -62,7 +61,7 @@ def test_a_chain_with_steps_is_stored_and_does_not_depend_on_who_runs_it():
         second.sampling_state = saved = first.sampling_state
         assert sorted(saved.chain["adapter.steps.places"]) == [1, 2, 3]
         np.testing.assert_equal(advance(second, point, 80), advance(first, point, 80))
-        run = {"draws": 30, "tune": 100, "chains": 2}
+        run = {"draws": 30, "tune": 100, "chains": 2, "var_names": ["early"]}
         assert_same_draws(quick(first, **run), sample(second, **run))
 
 

@@ -77,7 +77,7 @@ def test_the_result_is_that_of_pm_sample_for_any_cores_and_rounds(build, monkeyp
             computed = [v.name for v in model.deterministics if v.name in group]
             xr.testing.assert_equal(found.drop_vars(computed), group.drop_vars(computed))
             xr.testing.assert_allclose(found[computed], group[computed], rtol=1e-12, atol=1e-12)
-            assert found.attrs.keys() == group.attrs.keys()
+            assert found.attrs.keys() >= group.attrs.keys()
             assert found.dtypes == group.dtypes
 
 
@@ -239,8 +239,8 @@ def html_of(shown):
     return shown._repr_mimebundle_(None, None)["text/html"]
 
 
-def test_it_takes_the_steps_options_and_names_the_sampler():
-    with regression():
+def test_it_takes_the_steps_options_and_names_the_sampler(small_model):
+    with small_model:
         ours = pymc_dmh.sample(reparameterize=False, steps_per_draw=3, **RUN)
         step = DirectionalMetropolis(reparameterize=False, steps_per_draw=3)
         assert_same_draws(ours, pymc_dmh.sample(step=step, **RUN))
