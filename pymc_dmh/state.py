@@ -109,6 +109,7 @@ _WARMUP = {
     "adapter.step_size.is_random_walk": "adapter.tuning.step_size.is_random_walk",
     "adapter.summit": "adapter.learners.restart.highest_logp",
     "adapter.restarts": "adapter.learners.restart.restarts",
+    "adapter.origin": "adapter.learners.restart.origin",
 }
 _BLACK_BOX = {
     "black_box.steps": "black_box.steps",
@@ -234,7 +235,7 @@ def _from_format_4(old: Values, found: Found) -> Values:
         new["effects.as_written"] = np.empty(0, dtype=np.int64)
     if "adapter.unseen" in old:
         new["adapter.unseen"] = np.delete(old["adapter.unseen"], 3, axis=1)
-        new |= {"adapter.is_curved": False, "adapter.left_over": 0.0}
+        new |= {"adapter.is_curved": False, "adapter.left_over": 0.0, "adapter.origin": np.empty(0)}
         new |= {"adapter.steps.places": np.empty(0, int), "adapter.steps.widths": np.empty(0)}
     return new
 

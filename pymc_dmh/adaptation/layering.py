@@ -26,6 +26,8 @@ _FEW, _ODD_AMONG_FEW = 4, 0.08
 # Many scales of effects are each a little odd. One must have this share of their score, and this
 # much more for each column, unless the chain is slow.
 _STANDS_OUT, _ODD_FOR_A_COLUMN = 0.35, 0.03
+# Among more columns than this, of which none stands out, the fault is in the map of the effects.
+_CROWD = 24
 # A fit has ended badly if it leaves this score in one direction, or so many moves between draws.
 _BAD, _SLOW = 1.0, 12.0
 # The layers of a search must leave less than this share of the score.
@@ -62,7 +64,8 @@ class Layering(Learner):
         if (heavy := heavy_places(walker, points, tuning.unlayered)).size:
             layers: Layers = (*density.layers, shortening(points, heavy))
             tuning.adopt(density.fit._replace(layers=layers), walker)
-            tuning.explores = tuning.step_size.is_curved = True
+            if tuning.problem.effects is None:
+                tuning.explores = tuning.step_size.is_curved = True
 
     def _better_fit(self, points: Point, draws: int) -> Fit:
         problem, is_curved = self.tuning.problem, self.tuning.step_size.is_curved
@@ -71,7 +74,7 @@ class Layering(Learner):
         score = (cloud := columns.of(points)).score
         if problem.effects and not is_curved and score > SETTLED / 2:
             # The scales of effects are nearly always skewed, and that is soon fitted.
-            layers = marginals_of(plain := columns.of(inner))
+            layers = marginals_of((plain := columns.of(inner)).first(columns.joint))
             if (new := plain.outside(layers)).score < score:
                 fit, cloud, score = fit._replace(layers=columns.in_place(layers)), new, new.score
         is_news = score > _NEWS * self.left_over
@@ -119,8 +122,13 @@ class Layering(Learner):
         inner = self._under(base, points)
         columns = Columns(inner, tuning.unlayered, effects, problem.density.layers)
         cloud = columns.of(inner)
-        # A chain that needed knees has seen too little for more to rest on.
-        layers = marginals_of(cloud) if base.layers and not is_second_try else grown(cloud)
+        if effects and cloud.joint > _CROWD and cloud.worst < _STANDS_OUT * cloud.score:
+            layers = marginals_of(cloud.first(_CROWD))
+        elif base.layers and not is_second_try:
+            # A chain that needed knees has seen too little for more to rest on.
+            layers = marginals_of(cloud)
+        else:
+            layers = grown(cloud)
         if not (new := cloud.outside(layers).score) < _LEAD * score:
             return None
         self.left_over, layers = new, base.layers + columns.in_place(layers)

@@ -4,6 +4,7 @@ The values are usable whenever tuning stops, and do not depend on how many draws
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -92,11 +93,15 @@ class Warmup:
     def tuning_draws(self, walker: Walker, most: int) -> Point:
         # Far from the bulk, overflow is expected. Each fit checks its own result.
         with np.errstate(all="ignore"):
+            problem, restart = self.tuning.problem, cast(Restart, self.learners["restart"])
             if self.searches == 0:
-                self._start(walker, best_of_several(walker, self.tuning.problem))
+                if problem.effects is not None and not problem.start_is_given:
+                    restart.origin = problem.density.as_given(walker.point)[0].copy()
+                self._start(walker, best_of_several(walker, problem))
                 most = 1
             elif self.schedule.draws == 0:
-                self._start(walker, search(walker, self.tuning.problem))
+                restart.return_if_lost(walker)
+                self._start(walker, search(walker, problem))
                 most = 1
             return self._advance(walker, most)
 

@@ -36,6 +36,8 @@ _HOPELESS = 25.0
 _SUMMITS, _MOST_SUMMITS, _MAX_WALK_WORK = 4, 24, 3e6
 # Their slack. A first climb that is at the known summit in so many calls shows a concave logp.
 _TO_THE_SUMMIT, _QUICK_CLIMB = 0.03, 25
+# A climb that rises by this much a parameter has dived into a funnel, which has no summit.
+_NECK = 3.0
 
 
 class _Bookmark:
@@ -107,16 +109,18 @@ def _among_summits(
     if problem.move_work * walker.size > _MAX_WALK_WORK:
         return best
     reached = _Bookmark(walker, problem)
+    ceiling = walker.logp + _NECK * walker.size
     climb(walker, best.metric, _TO_THE_SUMMIT)
     summit, log_mass, is_multimodal = walker.logp, None, False
     for tried in range(_MOST_SUMMITS):
-        if tried == _SUMMITS and not is_multimodal:
+        if summit > ceiling or (tried == _SUMMITS and not is_multimodal):
             break
         given.return_to()
         jitter(walker, 1.0)
         calls = walker.calls
         climb(walker, best.metric, _TO_THE_SUMMIT)
-        if not tried and abs(walker.logp - summit) < 1 and walker.calls - calls < _QUICK_CLIMB:
+        is_back = abs(walker.logp - summit) < 1 and walker.calls - calls < _QUICK_CLIMB
+        if walker.logp > ceiling or (is_back and not tried):
             break
         is_multimodal |= abs(walker.logp - summit) > _MARGIN
         if (height := walker.logp) > summit + _MARGIN:
