@@ -22,7 +22,7 @@ def _models(folder: Path) -> dict[str, Build]:
     return dict(MISLEADING) | {
         "sleepstudy": BAMBI_MODELS["sleepstudy"].build,
         "radon_mn": partial(MULTILEVEL["radon_mn"]["non-centred"].model, folder),
-        "Motorcycle": SMOOTHS["Motorcycle"]["centred"],
+        "Nile": SMOOTHS["Nile"]["non-centred"],
         "Item response": partial(synthetic.item_response, False),
         "Horseshoe": synthetic.horseshoe,
     }
