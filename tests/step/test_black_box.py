@@ -75,7 +75,8 @@ def test_only_some_variables_pass_through_the_box(caplog):
     assert_follows(idata.posterior["s"], stats.gamma(3, scale=0.5))
     early = idata.warmup_sample_stats.isel(draw=5)
     assert (early["n_steps"] == 2 * early["n_moves"]).all()
-    (notice,) = [record.message for record in caplog.records if record.name == "pymc.dmh"]
+    start, notice = [record.message for record in caplog.records if record.name == "pymc.dmh"]
+    assert "searches for a start" in start
     assert "simulator" in notice
     assert "respect to a. Using finite differences" in notice
 
