@@ -13,8 +13,7 @@ import pymc as pm
 from tables import Tables, figure, table
 
 import pymc_dmh
-from pymc_dmh.adaptation import coordinates
-from pymc_dmh.adaptation.effects import quadratic_fit, start
+from pymc_dmh.adaptation.effects import quadratic_fit, refit, start
 
 ROWS = (500, 5000)
 # Seconds that the fits of a chain may take, and besides as this multiple of the rest of its run.
@@ -118,7 +117,7 @@ def _cost(likelihood: str, kind: str, rows: int) -> Cost:
     run = {"chains": 1, "tune": 50, "random_seed": 1, "compute_convergence_checks": False}
     began, first, later = (
         time.perf_counter(),
-        *(mock.patch.object(module, "fit_quadratic", timed) for module in (start, coordinates)),
+        *(mock.patch.object(module, "fit_quadratic", timed) for module in (start, refit)),
     )
     with first, later:
         pymc_dmh.sample(20, step=step, quiet=True, **run)
