@@ -2,8 +2,10 @@
 
 import contextlib
 import copy
+import gc
 import logging
 import mmap
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -62,6 +64,7 @@ class Sampler:
         self._sizes: list[int] = []
         self._chain: Chain | None = None
         self._said: set[str] = set()
+        self._process = os.getpid()
         # Whether the user chose the start of all chains or of none, or else the chosen starts.
         self._given: bool | list[Point] | None = None
         self._build(initial_point)
@@ -168,6 +171,7 @@ class Sampler:
         vars(self).update(
             attributes, halt=np.zeros(1, dtype=bool), _was_said=mmap.mmap(-1, len(_SAID_ONCE))
         )
+        self._process = os.getpid()
         self.restore(attributes["_chain"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sampler":
@@ -274,6 +278,10 @@ class Sampler:
 
     def _chain_at(self, point: Point) -> Chain:
         """The chain, with its logp and gradient brought up to date with `point` and the target."""
+        if self._chain is None and self._process != os.getpid():
+            # In a forked chain, one full collection would copy every page of the parent's objects.
+            self._process = os.getpid()
+            gc.freeze()
         layout = self.layout
         # PyMC's own `step` ravels in the order of the point, which need not be that of `vars`.
         x = layout.ravel(point)
