@@ -33,7 +33,7 @@ class Forms:
             self.reference = Reference(model)
         self._vetting = Vetting(self.reference)
         blocks: Blocks = None if options.changes_variables else frozenset()
-        self._takes_layers, self.is_distrusted = options.changes_variables, False
+        self._changes_variables, self.is_distrusted = options.changes_variables, False
         terms, gradient = self.reference.terms, options.gradient
         self._request = Request(model, terms, variables, start, gradient, backend, blocks)
         self._targets: dict[Blocks, Target] = {None: self._vetting.build(self._request)}
@@ -64,7 +64,7 @@ class Forms:
             if not self.is_distrusted:
                 self._request = self._request._replace(start=self.main.request.start).plain
                 self._targets = {None: self._vetting.build(self._request)}
-                self._takes_layers, self.is_distrusted = False, True
+                self.is_distrusted = True
 
     def oracle_of(self, target: Target) -> Oracle:
         return Oracle(self.reference, target)
@@ -73,8 +73,9 @@ class Forms:
         """What a chain is told of a target, with the means to audit any shortcuts."""
         new_audit = functools.partial(Audit, self.oracle_of(target))
         posterior = target.posterior
+        takes_layers = self._changes_variables and not self.is_distrusted
         # A black box learns its steps and its surrogate in PyMC's coordinates.
-        takes_layers = self._takes_layers and not target.lacks_gradient.any()
+        takes_layers = takes_layers and not target.lacks_gradient.any()
         return posterior._replace(
             takes_layers=takes_layers,
             is_distrusted=self.is_distrusted,

@@ -75,8 +75,9 @@ class Layering(Learner):
         if problem.effects and not is_curved and score > SETTLED / 2:
             # The scales of effects are nearly always skewed, and that is soon fitted.
             layers = marginals_of((plain := columns.of(inner)).first(columns.joint))
-            if (new := plain.outside(layers)).score < score:
-                fit, cloud, score = fit._replace(layers=columns.in_place(layers)), new, new.score
+            outer = plain.outside(layers)
+            if (new := outer.score) < score:
+                fit, cloud, score = fit._replace(layers=columns.in_place(layers)), outer, new
         is_news = score > _NEWS * self.left_over
         if (is_news or draws in _SECOND_TRIES) and self._is_worth_a_search(cloud, score, is_news):
             if (found := self._searched(points, score, is_second_try=not is_news)) is not None:

@@ -110,8 +110,10 @@ class Warmup:
 
     def _swept(self, walker: Walker, most: int, passes: int = 1) -> int:
         """Move any coordinates that have steps. Returns the draws that may follow at once."""
+        if not self.tuning.steps.places.size:
+            return most
         sweep(walker, self.tuning.steps, passes)
-        return 1 if self.tuning.steps.places.size else most
+        return 1
 
     def finish(self, walker: Walker) -> list[str]:
         options = self.tuning.options

@@ -125,12 +125,13 @@ class Run:
                     raise TimeoutError(f"{said} Raise `max_seconds`.") from None
                 log.warning(said)
                 raise
-        stuck = self._of_sticking(messages.STUCK_OFTEN) or self._of_sticking(messages.STUCK_BRIEFLY)
+        stuck = self._said(messages.STUCK_OFTEN) or self._said(messages.STUCK_BRIEFLY)
         kinds = messages.SLOW, messages.STUCK_OFTEN, messages.STUCK_BRIEFLY
         for message in [*(m for m in self._messages if not m.startswith(kinds)), *stuck[:1]]:
             warnings.warn(message, stacklevel=3)
 
-    def _of_sticking(self, start: str) -> list[str]:
+    def _said(self, start: str) -> list[str]:
+        """The chains' messages that begin so."""
         return [message for message in self._messages if message.startswith(start)]
 
     @property
@@ -139,8 +140,7 @@ class Run:
 
     def _say_if_slow(self) -> None:
         """Unlike the chains' other messages, this is of use only while the run goes on."""
-        slow = [message for message in self._messages if message.startswith(messages.SLOW)]
-        if slow and not self._said_slow:
+        if not self._said_slow and (slow := self._said(messages.SLOW)):
             self._said_slow = True
             log.warning(slow[0])
 
@@ -216,8 +216,8 @@ class Run:
         traces = traces_of(self._setup, self._histories, self._recording, self._stop)
         keywords = dataclasses.replace(self._keywords, **changes)
         # PyMC would log the few flagged draws that a warning has told of as an error.
-        is_mild = self._of_sticking(messages.STUCK_BRIEFLY)
-        logs_flags = not is_mild or bool(self._of_sticking(messages.STUCK_OFTEN))
+        is_mild = self._said(messages.STUCK_BRIEFLY)
+        logs_flags = not is_mild or bool(self._said(messages.STUCK_OFTEN))
         seconds = time.perf_counter() - self._began
         result = packaged(traces, self._setup, keywords, seconds, logs_flags)
         return self._finish(result) if self._finish else result

@@ -47,9 +47,9 @@ def best_setting(effects: EffectsDensity, points: Point) -> np.ndarray:
     best = frozenset(k for k, part in enumerate(parts) if np.isin(part, current.as_written).all())
     fixed = frozenset(k for k, one in enumerate(parts) if one[0] not in effects.effects.order)
     oddest = np.argsort([-oddness[part].max() for part in parts])[:_MAX_TRIED].tolist()
+    usual = [frozenset(), fixed, frozenset(range(len(parts)))]
     try:
         for k in (None, *oddest):
-            usual = [frozenset(), fixed, frozenset(range(len(parts)))]
             other = min(usual, key=score_of) if k is None else best ^ {k}
             best = other if score_of(other) < _LEAD * score_of(best) else best
     finally:

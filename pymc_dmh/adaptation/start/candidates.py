@@ -64,10 +64,10 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
     # The height of the known mode is a guess, which in a large model errs as its mass does.
     least_rise = _MARGIN if size <= MAX_DENSE_SIZE else margin
     is_black_box = problem.black_box is not None
-    starts, is_multimodal = _BLACK_BOX_STARTS if is_black_box else _STARTS, False
     # A solver is costly, so a start that the user gave it is left only for a sign of a better one.
     is_trusted = is_black_box and problem.start_is_given
-    starts, looks_aside = _STARTS if is_trusted else starts, sees_regions and not is_trusted
+    starts = _BLACK_BOX_STARTS if is_black_box and not is_trusted else _STARTS
+    looks_aside, is_multimodal = sees_regions and not is_trusted, False
     # Otherwise a given start comes on top of the usual ones.
     tried = 0 if problem.start_is_given and not is_trusted else 1
     while tried < starts:
@@ -89,13 +89,11 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
                 best, reached = other, _Bookmark(walker, problem)
         if disagrees and not is_multimodal:
             starts, is_multimodal = tried + _PRIOR_STARTS, True
-    if not sees_regions and problem.effects is None and not is_black_box:
-        reached.return_to()
-        best = _among_summits(walker, problem, best, given)
-        reached = _Bookmark(walker, problem)
     if problem.black_box is not None:
         problem.black_box.fit_steps(best.metric)
     reached.return_to()
+    if not sees_regions and problem.effects is None and not is_black_box:
+        return _among_summits(walker, problem, best, given)
     return best
 
 

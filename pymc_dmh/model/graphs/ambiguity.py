@@ -14,7 +14,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_dmh.kernel.glm.family import Unsupported
-from pymc_dmh.model.graphs.ops import is_real, operation, without_dims
+from pymc_dmh.model.graphs.ops import is_real, op_name, operation, without_dims
 from pymc_dmh.model.tape.values import Given, Values, trial_points
 
 _ARITHMETIC: dict[str | None, Callable[..., np.ndarray]] = {
@@ -41,10 +41,6 @@ def ambiguity_in(outputs: Sequence[Variable], point: Given) -> str | None:
     if _depends_on_signs(tensors, point):
         return "it depends on the signs of eigenvectors, which only PyMC's own code gives alike"
     return None
-
-
-def _name(node: Apply) -> str:
-    return type(getattr(node.op, "core_op", node.op)).__name__
 
 
 def _limits(variable: Variable) -> Range:
@@ -76,10 +72,10 @@ class _Integers:
             if (limits := _limits(output)) is None:
                 continue
             # Numba refuses this, and the others round each term.
-            if "IncSubtensor" in _name(node) and is_real(node.inputs[1]):
+            if "IncSubtensor" in op_name(node) and is_real(node.inputs[1]):
                 if not node.op.set_instead_of_inc:  # type: ignore[attr-defined]
                     return True
-            elif operation(output) in _ARITHMETIC or _name(node) == "CumOp":
+            elif operation(output) in _ARITHMETIC or op_name(node) == "CumOp":
                 self._ranges[output] = found = self._unwrapped_range(node)
                 if found and not limits[0] <= found[0] <= found[1] <= limits[1]:
                     return True
@@ -97,7 +93,7 @@ class _Integers:
         if (data := self._data(variable)) is not None:
             return data.min(initial=0), data.max(initial=0)
         node, kind = variable.owner, operation(variable)
-        if node and (kind in _CHOOSING or _name(node) in _MOVING):
+        if node and (kind in _CHOOSING or op_name(node) in _MOVING):
             sources = node.inputs[kind in ("Switch", "Second") :] if kind else node.inputs[:1]
             ends = [end for source in sources for end in self._range(source) or ()]
             found = (min(ends), max(ends)) if ends else None
@@ -126,7 +122,7 @@ class _Integers:
 
 def _eigenvectors(outputs: Sequence[Variable]) -> list[Variable]:
     found = (v for v in ancestors(outputs) if v.owner and v.index == 1)
-    return [variable for variable in found if _name(variable.owner) == "Eigh"]
+    return [variable for variable in found if op_name(variable.owner) == "Eigh"]
 
 
 def _depends_on_signs(outputs: Sequence[Variable], start: Given) -> bool:

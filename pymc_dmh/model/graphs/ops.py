@@ -126,3 +126,8 @@ def name_pullback_for_pytensor_2(kind: Any) -> None:
     """Give an Op's `pullback` its old name, which PyTensor 3 warns of."""
     if not hasattr(Op, "pullback"):
         kind.L_op = kind.pullback
+
+
+def op_name(node: Apply) -> str:
+    """The class of its Op, or of the one that it repeats over a batch."""
+    return type(getattr(node.op, "core_op", node.op)).__name__

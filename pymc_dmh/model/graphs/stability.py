@@ -18,7 +18,7 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
-from pymc_dmh.model.graphs.ops import name_pullback_for_pytensor_2, operation, without_dims
+from pymc_dmh.model.graphs.ops import name_pullback_for_pytensor_2, op_name, operation, without_dims
 
 # PyTensor makes these only late in compiling, which the tape never comes to. Without them, the logp
 # of a Beta is NaN where its value rounds to 1. The first few restore the forms that the rest match.
@@ -53,14 +53,11 @@ class LogDeterminant(_SLogDet):
 name_pullback_for_pytensor_2(LogDeterminant)
 
 
-def _kind_of(variable: Variable) -> str:
-    op = variable.owner and variable.owner.op
-    return operation(variable) or type(getattr(op, "core_op", op)).__name__
-
-
 def _log_of_factor(factor: Variable) -> tuple[Any, Any] | None:
     """For a determinant or a sum of exponentials: the log of its magnitude, and its sign."""
-    node, kind = factor.owner, _kind_of(factor)
+    if (node := factor.owner) is None:
+        return None
+    kind = operation(factor) or op_name(node)
     if kind in ("Abs", "DimShuffle") and (found := _log_of_factor(node.inputs[0])):
         if kind == "Abs":
             return found[0], _ONE
