@@ -71,8 +71,8 @@ class _Integers:
                 self._varying.update(node.outputs)
             if (limits := _limits(output)) is None:
                 continue
-            # Numba refuses this, and the others round each term.
-            if "IncSubtensor" in op_name(node) and is_real(node.inputs[1]):
+            # Numba refuses to add floats here, and the others round each term. C counts truths.
+            if "IncSubtensor" in op_name(node) and (is_real(node.inputs[1]) or limits == (0, 1)):
                 if not node.op.set_instead_of_inc:  # type: ignore[attr-defined]
                     return True
             elif operation(output) in _ARITHMETIC or op_name(node) == "CumOp":

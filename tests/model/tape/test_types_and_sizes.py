@@ -69,6 +69,11 @@ def stored_by_both(define):
         return quick(step, **run).posterior, sample(step, **run).posterior
 
 
+def test_truths_that_are_added_at_an_index_are_stored_as_pm_sample_stores_them():
+    ours, theirs = stored_by_both(lambda x: [(x > -9)[[0, 0, 4]].inc(x[:3] > -9) * 0.5])
+    np.testing.assert_array_equal(ours["d0"], theirs["d0"], strict=True)
+
+
 @pytest.mark.parametrize("seed", range(GRAPHS // 10))
 def test_random_integers_are_stored_as_pm_sample_stores_them(seed):
     def define(x):
