@@ -9,9 +9,9 @@ from pymc_dmh.audit.checks import Audit, points_around
 from pymc_dmh.audit.messages import another, dropped_shortcut
 from pymc_dmh.audit.reference import Oracle, Reference
 from pymc_dmh.base.log import log
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.kernel import walker
 from pymc_dmh.kernel.effects.dense import density_of
-from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.layers.density import LayeredDensity
 from pymc_dmh.model.running.runnable import TapeRefused
 from pymc_dmh.model.shortcuts import Request

@@ -1,13 +1,8 @@
-"""exp, log and log1p as plain arithmetic, good to rounding. Calls of libm stop vectorisation."""
+"""exp, log and their kin as plain arithmetic, since a call of libm would stop vectorisation."""
 
 import math
-from typing import Any
 
-from llvmlite import ir
-from numba.core import types
-from numba.extending import intrinsic
-
-from pymc_dmh.base.jit import inlined
+from pymc_dmh.kernel.lanes import Lanes, also_in_numba, polynomial, where, written_once
 
 # log 2 in two parts. The first has so few bits that its product with an exponent is exact.
 _LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
@@ -18,61 +13,62 @@ _ROUNDER = 1.5 * 2.0**52
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _ATANH_SERIES = tuple(1 / (2 * power + 1) for power in range(9, -1, -1))
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_BIAS, _LEAST_NORMAL = 1023, 2.0**-1022
 
 
-@intrinsic
-def _reinterpret(typing_context: Any, value: Any) -> Any:
-    is_float = isinstance(value, types.Float)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.IntType(64) if is_float else ir.DoubleType())
-
-    return (types.int64(types.float64) if is_float else types.float64(types.int64)), generate
-
-
-# The bits of a float as an integer, and the reverse.
-_same_bits: Any = _reinterpret
-
-
-@inlined
-def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = coefficients[0]
-    for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
-
-
-@inlined
-def exp(x: float) -> float:
-    """2ᵏ exp(r), with x = k log 2 + r. Results near the ends of the range go to 0 or infinity."""
+@also_in_numba
+def exp(x: Lanes) -> Lanes:
+    """2ᵏ exp(r), with x = k log 2 + r."""
+    x = where(x < -746, -746, where(x > 710, 710, x))
     rounded = x * (1 / math.log(2)) + _ROUNDER
     k = rounded - _ROUNDER
-    power = _same_bits((_same_bits(rounded) + 1023) << 52)
-    result = power * _polynomial(_EXP_SERIES, x - k * _LOG2_HIGH - k * _LOG2_LOW)
-    result = 0.0 if x < -708.0 else result
-    return math.inf if x > 709.4 else result
+    # As two factors, each of which is a normal number even at the ends of the range.
+    exponents = rounded.same_bits() + 2 * _BIAS
+    half = exponents >> 1
+    series = polynomial(_EXP_SERIES, x - k * _LOG2_HIGH - k * _LOG2_LOW)
+    return series * (half << 52).same_bits() * (exponents - half << 52).same_bits()
 
 
-@inlined
-def _logarithm(x: float, excess: float) -> float:
+def expm1(x: Lanes) -> Lanes:
+    return where(abs(x) < math.log(2) / 2, x * polynomial(_EXP_SERIES[:-1], x), exp(x) - 1)
+
+
+def tanh(x: Lanes) -> Lanes:
+    excess = expm1(-2 * abs(x))
+    return where(x < 0, excess, -excess) / (excess + 2)
+
+
+def _log_of_normal(x: Lanes, excess: Lanes | None = None) -> Lanes:
     """With x = 2ᵏ(1 + f), it is k log 2 + 2 atanh(f/(2 + f)). `excess` is x − 1, to more digits."""
-    bits = _same_bits(x)
-    # Biased, since only recent processors can shift a vector of signed integers.
-    k = (((bits - _ROOT_HALF_BITS + (1023 << 52)) >> 52) & 2047) - 1023
-    f = excess if k == 0 else _same_bits(bits - (k << 52)) - 1.0
-    s = f / (2.0 + f)
-    exponent = _same_bits(_same_bits(_ROUNDER) + k) - _ROUNDER
-    return exponent * math.log(2) + 2.0 * s * _polynomial(_ATANH_SERIES, s * s)
+    bits = x.same_bits()
+    k = (bits - (_ROOT_HALF_BITS - (_BIAS << 52)) >> 52) - _BIAS
+    f = (bits - (k << 52)).same_bits() - 1
+    if excess is not None:
+        f = where(k.equals(0), excess, f)
+    s = f / (2 + f)
+    exponent = (x.like(_ROUNDER).same_bits() + k).same_bits() - _ROUNDER
+    return exponent * math.log(2) + 2 * s * polynomial(_ATANH_SERIES, s * s)
 
 
-@inlined
-def log(x: float) -> float:
-    """The logarithm of a finite x above 1e-307."""
-    return _logarithm(x, x - 1.0)
+def _with_edges(x: Lanes, logarithm: Lanes) -> Lanes:
+    inside = where(x < math.inf, logarithm, x)
+    return where(x > 0, inside, where(x.equals(0), -math.inf, math.nan))
 
 
-@inlined
-def log1p(x: float) -> float:
-    """log(1 + x), for x above −1."""
-    result = _logarithm(1.0 + x, x)
-    return result if x < math.inf else x
+@also_in_numba
+@written_once
+def log(x: Lanes) -> Lanes:
+    is_tiny = x < _LEAST_NORMAL
+    shifted = _log_of_normal(where(is_tiny, x * 2.0**54, x))
+    return _with_edges(x, where(is_tiny, shifted - 54 * math.log(2), shifted))
+
+
+@also_in_numba
+def log1p(x: Lanes) -> Lanes:
+    whole = 1 + x
+    return _with_edges(whole, _log_of_normal(whole, x))
+
+
+def power(base: Lanes, exponent: Lanes) -> Lanes:
+    """For a finite exponent, and a base that is not negative."""
+    return where(exponent.equals(0), 1, exp(exponent * log(base)))

@@ -65,9 +65,12 @@ class Shortcuts:
         is_allowed &= uses_numba(request.backend.compile_kwargs)
         self._graph = ModelGraph(model) if is_allowed or request.blocks != frozenset() else None
         self.findings = self._find_effects(values)
-        observed = model.observed_RVs if is_allowed else []
-        self.likelihoods = find_likelihoods(observed, self._graph, values) if self._graph else []
-        self._unreplaced = [rv for rv in observed if all(rv is not f.rv for f in self.likelihoods)]
+        # A potential may be a likelihood too, unless it is the prior of some effects.
+        priors = {*model.free_RVs, *(k for block in self.findings.blocks for k in block.potentials)}
+        terms = {key: term for key, term in self.terms.items() if is_allowed and key not in priors}
+        self.likelihoods = find_likelihoods(terms, self._graph, values) if self._graph else []
+        replaced = {likelihood.key for likelihood in self.likelihoods}
+        self._unreplaced = {key: term for key, term in terms.items() if key not in replaced}
 
     def _settled_by_data(self, values: Values) -> tuple[str | None, list[bool]]:
         terms = list(self.terms.values())

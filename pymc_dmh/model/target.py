@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 
 from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.base.lock import compile_lock
+from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.records import BlockLabel, Effects, Linearised
-from pymc_dmh.kernel.glm.family import require
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.model.effects.design import Design
 from pymc_dmh.model.effects.rewriting import Deviations
@@ -84,7 +84,7 @@ class Target:
 
     def _differentiate(self, deviations: Deviations | None) -> FlatGraph:
         terms = dict(self._shortcuts.terms)
-        terms.update((one.rv, one.logp) for one in self.likelihoods)
+        terms.update((one.key, one.logp) for one in self.likelihoods)
         self._design: Design | None = None
         if deviations is None:
             outputs, variables = (
@@ -209,8 +209,8 @@ class Target:
             said.append(f"runs on a tape of {len(function.tape.program.lines)} instructions")
         else:
             said.append(f"compiled by PyTensor, since {function.reason}")
-        if fused := [f"{one.rv.name} ({one.family})" for one in self.likelihoods]:
-            said.append(f"GLM likelihoods {', '.join(fused)}")
+        if self.likelihoods:
+            said.append(f"GLM likelihoods {', '.join(map(str, self.likelihoods))}")
         if self.blocks:
             said.append(f"reparameterized effects {', '.join(map(str, self.blocks))}")
         if self.lacks_gradient.any():

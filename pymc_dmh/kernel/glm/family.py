@@ -9,14 +9,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pymc_dmh.kernel.glm import families
+from pymc_dmh.kernel.glm.rows import Merging
 
 # A parameter is the linear predictor through a link, a positive "scalar" for all rows, "data", or a
 # "scale": the product of a scalar and data.
 Role = Literal["identity", "log", "logit", "scalar", "data", "scale"]
-
-
-class Unsupported(Exception):
-    """This model or data is left to PyTensor's own graph."""
 
 
 class Summary(NamedTuple):
@@ -39,14 +36,7 @@ class Family(NamedTuple):
     rows: Any
     # rest(constants, scalars, scalar_slopes) does the same for the terms that need no predictor.
     rest: Any
-    # How rows with one predictor merge: their two numbers "add", or are the targets and weights of
-    # "least squares".
-    merging: Literal["add", "least squares"] | None
-
-
-def require(condition: Any) -> None:
-    if not np.all(condition):
-        raise Unsupported
+    merging: Merging | None
 
 
 def each_row(value: float, y: np.ndarray) -> np.ndarray:

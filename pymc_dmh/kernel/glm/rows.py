@@ -1,6 +1,6 @@
 """The rows of a likelihood, and ways to have fewer of them."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -12,27 +12,62 @@ _PIECE = 2**16
 
 
 class Rows(NamedTuple):
-    """η = Σₖ columns[k] · x[positions[k]] + Σₖ weights[k] · x[indices[k]], with two numbers."""
+    """The linear predictors of each row, and the other `numbers` that its logp needs.
 
+    A predictor is η = Σₖ columns[k] · x[positions[k]] + Σₖ weights[k] · x[indices[k]], over those
+    k that it owns.
+    """
+
+    predictors: int
     columns: list[np.ndarray]
     positions: list[int]
+    column_owners: list[int]
     indices: list[np.ndarray]
     weights: list[np.ndarray]
-    first: np.ndarray
-    second: np.ndarray
+    index_owners: list[int]
+    # The last is a weight, or a count of equal rows.
+    numbers: list[np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return self.numbers[-1].size
+
+    @property
+    def design(self) -> list[np.ndarray]:
+        return [*self.columns, *self.indices, *self.weights]
+
+    def at(self, chosen: np.ndarray) -> "Rows":
+        columns, indices, weights, numbers = (
+            [part[chosen] for part in parts]
+            for parts in (self.columns, self.indices, self.weights, self.numbers)
+        )
+        return self._replace(columns=columns, indices=indices, weights=weights, numbers=numbers)
 
 
-def merged(rows: Rows, merging: str | None) -> Rows:
+# Rows with equal predictors "add" their numbers, or have the targets and weights of "least
+# squares". Or only rows that are "equal" in all but their last number merge.
+Merging = Literal["add", "least squares", "equal"]
+
+
+def merged(rows: Rows, merging: Merging | None) -> Rows:
     """The fewest rows with the same likelihood, if that is worth having."""
-    if merging is None or rows.first.size == 0:
+    if merging is None or rows.size == 0:
         return rows
-    return _added(rows) if merging == "add" else _least_squares(rows)
+    if merging == "least squares":
+        return _least_squares(rows)
+    return _added(rows, 0 if merging == "add" else len(rows.numbers) - 1)
+
+
+def distinct_predictors(rows: Rows) -> int:
+    """How many rows differ in their predictors, or all of them if most do."""
+    found = _cells(rows.design, rows.size, _WORTH_MERGING * rows.size) if rows.size else None
+    return rows.size if found is None else found[0].size
 
 
 def _hashes(keys: list[np.ndarray], count: int) -> np.ndarray:
     hashes = np.zeros(count)
     for key, factor in zip(keys, np.random.default_rng(0).uniform(1, 2, len(keys)), strict=True):
-        hashes += key * (factor / max(np.abs(key).max(), 1e-300))
+        hashes += key * (factor / max(float(np.abs(key).max()), 1e-300))
     return hashes
 
 
@@ -50,17 +85,15 @@ def _cells(keys: list[np.ndarray], count: int, most: float) -> tuple[np.ndarray,
     return leaders, cells
 
 
-def _added(rows: Rows) -> Rows:
-    count = rows.first.size
-    found = _cells([*rows.columns, *rows.indices, *rows.weights], count, _WORTH_MERGING * count)
+def _added(rows: Rows, kept: int) -> Rows:
+    """The first numbers, so many as are `kept`, must be equal too. The rest are summed."""
+    found = _cells([*rows.design, *rows.numbers[:kept]], rows.size, _WORTH_MERGING * rows.size)
     if found is None:
         return rows
     leaders, cells = found
-    columns, indices, weights = (
-        [part[leaders] for part in parts] for parts in (rows.columns, rows.indices, rows.weights)
-    )
-    numbers = (np.bincount(cells, part) for part in (rows.first, rows.second))
-    return Rows(columns, rows.positions, indices, weights, *numbers)
+    fewer = rows.at(leaders)
+    sums = [np.bincount(cells, part) for part in rows.numbers[kept:]]
+    return fewer._replace(numbers=[*fewer.numbers[:kept], *sums])
 
 
 def _least_squares(rows: Rows) -> Rows:
@@ -68,28 +101,29 @@ def _least_squares(rows: Rows) -> Rows:
 
     Expanding the square instead would lose every digit when y is large and the noise small.
     """
-    count, width = rows.first.size, len(rows.columns) + 1
+    count, width, (y, precisions) = rows.size, len(rows.columns) + 1, rows.numbers
     found = _cells([*rows.indices, *rows.weights], count, _WORTH_MERGING * count - width)
     if found is None:
         return rows
     leaders, cells = found
-    parts, totals = [*rows.columns, rows.first], np.bincount(cells, rows.second)
+    parts, totals = [*rows.columns, y], np.bincount(cells, precisions)
     means = []
     for part in parts:
         # From a member of the cell, so that the sum rounds no more than the differences do.
         base = part[leaders]
-        means.append(base + np.bincount(cells, rows.second * (part - base[cells])) / totals)
+        means.append(base + np.bincount(cells, precisions * (part - base[cells])) / totals)
     triangle, length = np.zeros((width, width)), max(_PIECE // width, 4 * width)
     for start in range(0, count, length):
         piece = slice(start, start + length)
         centred = [
             part[piece] - mean[cells[piece]] for part, mean in zip(parts, means, strict=True)
         ]
-        weighted = np.column_stack(centred) * np.sqrt(rows.second[piece, None])
+        weighted = np.column_stack(centred) * np.sqrt(precisions[piece, None])
         triangle = qr(np.vstack([triangle, weighted]), mode="r", check_finite=False)[0][:width]
     *columns, targets = (np.concatenate(pair) for pair in zip(means, triangle.T, strict=True))
     indices, weights = (
         [np.pad(part[leaders], (0, width)) for part in group]
         for group in (rows.indices, rows.weights)
     )
-    return Rows(columns, rows.positions, indices, weights, targets, np.append(totals, [1] * width))
+    numbers = [targets, np.append(totals, [1] * width)]
+    return rows._replace(columns=columns, indices=indices, weights=weights, numbers=numbers)

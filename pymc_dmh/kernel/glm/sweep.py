@@ -1,14 +1,15 @@
 """One pass over the rows gives a likelihood and its gradient.
 
 The rows come in blocks that fit the cache, so each number is fetched from memory once, although
-both Xβ and Xᵀr need it. The family is called by address, so this is compiled once for all.
+both Xβ and Xᵀr need it. A block's logp is called by address, so this is compiled once for all.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from pymc_dmh.base.jit import jit, jitable, keep_own_copies, reordering
@@ -22,15 +23,17 @@ from pymc_dmh.kernel.addresses import (
     table_of,
     vector_at,
 )
-from pymc_dmh.kernel.glm.family import Family
 from pymc_dmh.kernel.glm.rows import Rows
 from pymc_dmh.kernel.vectors import fill
 
 # A product of this many factors of at most 2 cannot overflow, which a family may rely on.
 BLOCK = 256
+# Of `Family.rows`. Further predictors follow η, and further numbers the first, a `BLOCK` apart.
+ROWS_ARGUMENTS = (VECTOR,) * 5
 # The entries of the table, where each array takes two.
-_SWEEP, _FAMILY_ROWS, _FAMILY_REST, _INPUTS, _SCALARS, _COUNT, _WIDTH, _GATHERS, _GUARDED = range(9)
-_DENSE, _REPEATED, _POSITIONS, _INDICES, _WEIGHTS, _FIRST, _SECOND, _CONSTANTS = range(9, 25, 2)
+_SWEEP, _REST, _INPUTS, _SCALARS, _CHECKS, _GUARDED, _WIDTH = range(7)
+_CODE, _LENGTHS, _SPANS, _POSITIONS, _REPEATED, _OWNERS = range(7, 19, 2)
+_DENSE, _INDICES, _WEIGHTS, _FIRST, _SECOND, _CONSTANTS = range(19, 31, 2)
 # The position of a column that is an offset, and so has no coefficient.
 OFFSET = -1
 # Bambi replaces a probability that rounds to 0 or to 1 by one this far inside.
@@ -38,73 +41,124 @@ GUARD = 2.0**-52
 _ROUNDS_TO_ZERO, _ROUNDS_TO_ONE = -math.log(np.finfo(np.float64).max), 53 * math.log(2)
 
 
+class Stratum(NamedTuple):
+    """Some rows whose logp one function gives."""
+
+    address: int
+    members: np.ndarray | slice = slice(None)
+    # Which of the rows' numbers it reads, before their last.
+    numbers: Sequence[int] = (0,)
+
+
+class Formula(NamedTuple):
+    """What turns the rows' predictors and numbers into logp."""
+
+    strata: list[Stratum]
+    scalars: int
+    # Nanoseconds for a row.
+    work: float
+    # After the scalars come so many truths, each of which says that a check holds in all rows.
+    # Their slopes count the rows where it does not.
+    checks: int = 0
+    # The address of `Family.rest`, and its constants. A family's scalars are positive.
+    rest: int = 0
+    constants: np.ndarray = np.empty(0)
+    is_guarded: bool = False
+    # Whatever the addresses point to.
+    kept: object = None
+
+
 class Sweep:
     """The data of one likelihood, laid out for `_sweep`.
 
-    Its input is the family's scalars and then the coefficients, `inputs` numbers in all. It may
-    keep the rows' two numbers without a copy.
+    Its input is the formula's scalars and then the coefficients, `inputs` numbers in all.
     """
 
-    def __init__(
-        self, family: Family, rows: Rows, constants: np.ndarray, inputs: int, guarded: bool
-    ) -> None:
-        count, gathers = rows.first.size, len(rows.indices)
-        # A constant column, as an intercept's is, is kept as one number, after the others.
-        is_constant = np.array([_is_constant(column) for column in rows.columns], dtype=bool)
-        order, width = np.argsort(is_constant, kind="stable"), int(np.sum(~is_constant))
-        positions = np.array(rows.positions, dtype=np.int64)[order]
-        for places, least in [(positions, OFFSET), *((index, 0) for index in rows.indices)]:
-            if places.size and not least <= places.min() <= places.max() < inputs:
+    def __init__(self, formula: Formula, rows: Rows, inputs: int) -> None:
+        self._formula, self._inputs, strata = formula, inputs, formula.strata
+        for places, least in [(rows.positions, OFFSET), *((index, 0) for index in rows.indices)]:
+            if len(places) and not least <= np.min(places) <= np.max(places) < inputs:
                 raise IndexError("A linear predictor reaches outside its coefficients.")
-        self._arrays = [
-            _in_blocks([rows.columns[k] for k in order[:width]], count, np.float64),
-            np.array([rows.columns[k][0] for k in order[width:]], dtype=np.float64),
-            positions,
-            _in_blocks(rows.indices, count, np.uint32),
-            _in_blocks(rows.weights, count, np.float64),
-            _one_block_if_constant(rows.first),
-            _one_block_if_constant(rows.second),
-            np.array(constants, dtype=np.float64),
-        ]
-        addresses = [
-            address_of(_sweep),
-            address_of(family.rows, (VECTOR,) * 5),
-            address_of(family.rest, (VECTOR,) * 3),
-        ]
-        scalars = sum(role in ("scalar", "scale") for role in family.roles)
-        self.table = table_of(
-            [*addresses, inputs, scalars, count, width, gathers, guarded], self._arrays
+        self._counts = [rows.numbers[-1][stratum.members].size for stratum in strata]
+        lengths = [np.minimum(n - np.arange(0, n, BLOCK), BLOCK) for n in self._counts]
+        code = np.repeat([stratum.address for stratum in strata], list(map(len, lengths)))
+        self._lengths = np.concatenate(lengths)
+        dense, self._spans, order = _columns_by_predictor(rows)
+        self._positions = np.array(rows.positions, dtype=np.int64)[order]
+        self._repeated = np.array([rows.columns[k][:1].sum() for k in order], dtype=np.float64)
+        self._owners = np.array(rows.index_owners, dtype=np.int64)
+        self._dense, self._indices, self._weights = (
+            self._in_blocks([columns] * len(strata), dtype)
+            for columns, dtype in ((dense, float), (rows.indices, np.uint32), (rows.weights, float))
         )
-        self.count, self._inputs = count, inputs
+        first = self._in_blocks([[rows.numbers[k] for k in s.numbers] for s in strata], float)
+        if _is_constant(last := rows.numbers[-1]):
+            second = np.full(BLOCK, last[0], dtype=np.float64)
+        else:
+            second = self._in_blocks([[last]] * len(strata), float)
+        self._arrays = [
+            *(code, self._lengths, self._spans, self._positions, self._repeated, self._owners),
+            *(self._dense, self._indices, self._weights, first, second),
+            np.array(formula.constants, dtype=np.float64),
+        ]
+        sizes = inputs, formula.scalars, formula.checks, formula.is_guarded, len(dense)
+        self.table = table_of([address_of(_sweep), formula.rest, *sizes], self._arrays)
+        self._formula = formula._replace(strata=[])
+        self.count = rows.size
         # Of the design, were it a sparse matrix.
-        self.entries = count * (len(rows.columns) + gathers)
+        self.entries = rows.size * (len(rows.columns) + len(rows.indices))
         # Nanoseconds for a sweep, roughly.
-        self.work = count * (3 + 0.5 * width + 2 * gathers)
+        products = int(self._spans[:, 1].sum())
+        self.work = rows.size * (formula.work + 0.5 * products + 2 * len(rows.indices))
         self.bytes_read = sum(array.nbytes for array in self._arrays)
 
-    def linearised(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, Callable[..., Any]]:
-        """η at the input `x` as a column, its Jacobian in x, and the slopes of logp at any η."""
-        dense, repeated, positions, indices, weights = self._arrays[:5]
-        count, x = self.count, np.array(x, dtype=np.float64)
+    def _in_blocks(self, by_stratum: list[list[np.ndarray]], dtype: DTypeLike) -> np.ndarray:
+        """Shaped (block, column, row), and starting on a cache line."""
+        shape = (self._lengths.size, max(map(len, by_stratum)), BLOCK)
+        memory = np.zeros(math.prod(shape) + 16, dtype)
+        start = -memory.ctypes.data % 64 // memory.itemsize
+        blocks = rest = memory[start : start + math.prod(shape)].reshape(shape)
+        for stratum, count, columns in zip(
+            self._formula.strata, self._counts, by_stratum, strict=True
+        ):
+            whole, left = divmod(count, BLOCK)
+            own, rest = np.split(rest, [whole + bool(left)])
+            for k, column in enumerate(column[stratum.members] for column in columns):
+                own[:whole, k] = column[: whole * BLOCK].reshape(whole, BLOCK)
+                own[whole:, k, :left] = column[whole * BLOCK :]
+        return blocks
+
+    def linearised(
+        self, x: np.ndarray
+    ) -> tuple[np.ndarray, sparse.csr_array, Callable[[np.ndarray], np.ndarray]]:
+        """η at the input `x` by row and predictor, its Jacobian, and logp's slopes at any η."""
+        count, width, x = self.count, len(self._spans), np.array(x, dtype=np.float64)
+        is_row = np.arange(BLOCK) < self._lengths[:, None]
         dense, indices, weights = (
-            part.transpose(0, 2, 1).reshape(len(part) * BLOCK, part.shape[1])[:count]
-            for part in (dense, indices, weights)
+            part.mT[is_row] for part in (self._dense, self._indices, self._weights)
         )
-        data = np.hstack([dense, np.broadcast_to(repeated, (count, repeated.size)), weights])
         # An offset gets a coefficient of its own, after the others.
-        columns = np.where(positions == OFFSET, self._inputs, positions).astype(np.int32)
-        places = np.hstack(
-            [np.broadcast_to(columns, (count, columns.size)), indices], dtype=np.int32
-        )
-        pointers = np.arange(count + 1) * data.shape[1]
-        design = sparse.csr_array((data.ravel(), places.ravel(), pointers), (count, x.size + 1))
+        positions = np.where(self._positions == OFFSET, self._inputs, self._positions)
+        data, places = [], []
+        for k, (column, varying, first, end) in enumerate(self._spans):
+            repeated = self._repeated[first + varying : end]
+            data += [dense[:, column : column + varying], np.tile(repeated, (count, 1))]
+            data.append(weights[:, self._owners == k])
+            places += [np.broadcast_to(positions[first:end], (count, end - first))]
+            places.append(indices[:, self._owners == k])
+        sizes = np.diff(self._spans[:, 2:]).ravel() + np.bincount(self._owners, minlength=width)
+        parts = np.hstack(data).ravel(), np.hstack(places, dtype=np.int32).ravel()
+        pointers = np.append(0, np.tile(sizes, count).cumsum())
+        design = sparse.csr_array((*parts, pointers), (count * width, x.size + 1))
+        scalars = np.append(x[: self._formula.scalars], np.ones(self._formula.checks))
 
         def slopes(eta: np.ndarray) -> np.ndarray:
-            found = np.array(eta, dtype=np.float64).reshape(count)
-            _row_slopes(x, self.table, found, np.zeros(x.size))
-            return found[:, None]
+            blocks = np.zeros((len(is_row), width, BLOCK))
+            blocks.mT[is_row] = eta
+            _row_slopes(scalars, self.table, blocks.reshape(-1), np.zeros(scalars.size))
+            return blocks.mT[is_row]
 
-        return (design @ np.append(x, 1.0))[:, None], design[:, :-1], slopes
+        return (design @ np.append(x, 1.0)).reshape(count, width), design[:, :-1], slopes
 
 
 def load_linearising() -> None:
@@ -112,30 +166,41 @@ def load_linearising() -> None:
     _row_slopes(np.empty(0), np.zeros(_CONSTANTS + 2, dtype=np.int64), np.empty(0), np.empty(0))
 
 
+def _columns_by_predictor(rows: Rows) -> tuple[list[np.ndarray], np.ndarray, list[int]]:
+    """The columns to store, a span for each predictor, and the order of the columns in the spans.
+
+    A span has the place of its first stored column, the count of those, and its start and end in
+    that order. Constant columns, as an intercept's is, come last in it and are kept as one number.
+    """
+    stored: list[np.ndarray] = []
+    starts: dict[tuple, int] = {}
+    spans, order = [], list[int]()
+    for predictor in range(rows.predictors):
+        own = [k for k, owner in enumerate(rows.column_owners) if owner == predictor]
+        varying = [k for k in own if not _is_constant(rows.columns[k])]
+        # The logits of several categories are views of one design.
+        key = tuple((rows.columns[k].ctypes.data, rows.columns[k].strides) for k in varying)
+        if key not in starts:
+            starts[key] = len(stored)
+            stored += [rows.columns[k] for k in varying]
+        spans.append([starts[key], len(varying), len(order), len(order) + len(own)])
+        order += [*varying, *sorted({*own} - {*varying})]
+    return stored, np.array(spans, dtype=np.int64).reshape(-1, 4), order
+
+
 def _is_constant(column: np.ndarray) -> bool:
     return column.size > 0 and column[0] == column[-1] and bool((column == column[0]).all())
 
 
-def _one_block_if_constant(numbers: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(numbers[:BLOCK] if _is_constant(numbers) else numbers, np.float64)
-
-
 @jitable
-def _start_of(numbers: np.ndarray, block: int) -> int:
-    return 0 if numbers.size <= BLOCK else block * BLOCK
-
-
-def _in_blocks(columns: list[np.ndarray], count: int, dtype: Any) -> np.ndarray:
-    """Shaped (block, column, row), and starting on a cache line."""
-    whole, left = divmod(count, BLOCK)
-    shape = (whole + bool(left), len(columns), BLOCK)
-    memory = np.zeros(math.prod(shape) + 16, dtype)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    blocks = memory[start : start + math.prod(shape)].reshape(shape)
-    for k, column in enumerate(columns):
-        blocks[:whole, k] = column[: whole * BLOCK].reshape(whole, BLOCK)
-        blocks[whole:, k, :left] = column[whole * BLOCK :]
-    return blocks
+def _rows(table: np.ndarray, block: int, eta: np.ndarray, given: tuple) -> float:
+    """The logp of a block, whose `eta` then holds the slopes. `given` are scalars and theirs."""
+    lengths = vector_at(table, _LENGTHS, np.int64)
+    first, second = vector_at(table, _FIRST, np.float64), vector_at(table, _SECOND, np.float64)
+    first = first[first.size // lengths.size * block :]
+    second = second[block * BLOCK if second.size > BLOCK else 0 :]
+    arguments = eta[: lengths[block]], first, second, given[0], given[1]
+    return call_address(vector_at(table, _CODE, np.int64)[block], arguments)
 
 
 @reordering
@@ -193,80 +258,114 @@ def _clip(eta: np.ndarray, is_free: np.ndarray) -> bool:
     return not inside
 
 
+@jitable
+def _pass(x: np.ndarray, table: np.ndarray, out: np.ndarray, given: tuple, memory: int) -> float:
+    """Sum logp over the rows, and add the slopes of the coefficients to `out`."""
+    lengths, owners = vector_at(table, _LENGTHS, np.int64), vector_at(table, _OWNERS, np.int64)
+    positions = vector_at(table, _POSITIONS, np.int64)
+    repeated = vector_at(table, _REPEATED, np.float64)
+    blocks, count = lengths.size, table[_SPANS + 1] // 4
+    spans = array_at(table[_SPANS], (count, 4), np.int64)
+    dense = array_at(table[_DENSE], (blocks, table[_WIDTH], BLOCK), np.float64)
+    indices = array_at(table[_INDICES], (blocks, owners.size, BLOCK), np.uint32)
+    weights = array_at(table[_WEIGHTS], (blocks, owners.size, BLOCK), np.float64)
+
+    # The length of η tells a block's count of rows, even where there is no predictor.
+    size = max(count, 1) * BLOCK
+    room = array_at(memory, (2 * (size + positions.size + count),), np.float64)
+    fill(0.0, room)
+    eta, slopes, room = room[:size], room[size : 2 * size], room[2 * size :]
+    intercepts, totals, room = room[:count], room[count : 2 * count], room[2 * count :]
+    beta, sums = room[: positions.size], room[positions.size :]
+    for p in range(count):
+        for k in range(spans[p, 2], spans[p, 3]):
+            beta[k] = 1.0 if positions[k] == OFFSET else x[positions[k]]
+            intercepts[p] += repeated[k] * beta[k] if k >= spans[p, 2] + spans[p, 1] else 0.0
+    total = 0.0
+    # One more turn takes up the slopes of the last block.
+    for block in range(blocks + (blocks > 0)):
+        done, coming = dense[max(block - 1, 0)], dense[min(block, blocks - 1)]
+        for p in range(count):
+            column, first, own = spans[p, 0], spans[p, 2], p * BLOCK
+            totals[p] += _multiply(
+                done[column:],
+                slopes[own:],
+                sums[first:],
+                coming[column:],
+                beta[first : first + spans[p, 1]],
+                intercepts[p],
+                eta[own:],
+            )
+        if block == blocks:
+            break
+        length = lengths[block]
+        for k in range(owners.size):
+            index, weight, row = indices[block, k], weights[block, k], eta[owners[k] * BLOCK :]
+            for i in range(length):
+                row[i] += weight[i] * x[index[i]]
+        # The last block's slopes are used up, which leaves room for the marks.
+        is_clipped = table[_GUARDED] and _clip(eta[:length], slopes)
+        total += _rows(table, block, eta, given)
+        for i in range(length if is_clipped else 0):
+            eta[i] *= slopes[i]
+        eta, slopes = slopes, eta
+        for p in range(count if length < BLOCK else 0):
+            fill(0.0, slopes[p * BLOCK + length : (p + 1) * BLOCK])
+        for k in range(owners.size):
+            index, weight, row = indices[block, k], weights[block, k], slopes[owners[k] * BLOCK :]
+            for i in range(length):
+                out[index[i]] += weight[i] * row[i]
+    for p in range(count):
+        for k in range(spans[p, 2], spans[p, 3]):
+            if positions[k] != OFFSET:
+                is_stored = k < spans[p, 2] + spans[p, 1]
+                out[positions[k]] += sums[k] if is_stored else repeated[k] * totals[p]
+    return total
+
+
 @jit
 def _sweep(x: np.ndarray, table: np.ndarray, out: np.ndarray) -> float:
     keep_own_copies()
     if not x.size == out.size == table[_INPUTS]:
         raise ValueError("A likelihood's coefficients changed in number without a change of data.")
-    count, width, gathers = table[_COUNT], table[_WIDTH], table[_GATHERS]
-    blocks = (count + BLOCK - 1) // BLOCK
-    dense = array_at(table[_DENSE], (blocks, width, BLOCK), np.float64)
-    repeated, positions = (
-        vector_at(table, _REPEATED, np.float64),
-        vector_at(table, _POSITIONS, np.int64),
-    )
-    indices = array_at(table[_INDICES], (blocks, gathers, BLOCK), np.uint32)
-    weights = array_at(table[_WEIGHTS], (blocks, gathers, BLOCK), np.float64)
-    first, second = vector_at(table, _FIRST, np.float64), vector_at(table, _SECOND, np.float64)
-    constants = vector_at(table, _CONSTANTS, np.float64)
-
-    fill(0.0, out)
-    scalars, scalar_slopes = x[: table[_SCALARS]], out[: table[_SCALARS]]
-    for scalar in scalars:
-        if not 0 < scalar < math.inf:
+    count = table[_SCALARS]
+    for k in range(count if table[_REST] else 0):
+        if not 0 < x[k] < math.inf:
+            fill(0.0, out)
             return -math.inf
-    total = call_address(table[_FAMILY_REST], (constants, scalars, scalar_slopes))
-
-    memory = allocate(2 * (BLOCK + width))
-    room = array_at(memory, (2 * (BLOCK + width),), np.float64)
-    fill(0.0, room)
-    eta, slopes = room[:BLOCK], room[BLOCK : 2 * BLOCK]
-    beta, sums = room[2 * BLOCK : 2 * BLOCK + width], room[2 * BLOCK + width :]
-    intercept = intercept_slope = 0.0
-    for k in range(positions.size):
-        coefficient = 1.0 if positions[k] == OFFSET else x[positions[k]]
-        if k < width:
-            beta[k] = coefficient
-        else:
-            intercept += repeated[k - width] * coefficient
-    for block in range(blocks):
-        done = dense[max(block - 1, 0)]
-        intercept_slope += _multiply(done, slopes, sums, dense[block], beta, intercept, eta)
-        length = min(BLOCK, count - block * BLOCK)
-        for k in range(gathers):
-            index, weight = indices[block, k], weights[block, k]
-            for i in range(length):
-                eta[i] += weight[i] * x[index[i]]
-        numbers = first[_start_of(first, block) :], second[_start_of(second, block) :]
-        given = (eta[:length], numbers[0], numbers[1], scalars, scalar_slopes)
-        # The last block's slopes are used up, which leaves room for the marks.
-        is_clipped = table[_GUARDED] and _clip(eta[:length], slopes)
-        total += call_address(table[_FAMILY_ROWS], given)
-        for i in range(length if is_clipped else 0):
-            eta[i] *= slopes[i]
-        eta, slopes = slopes, eta
-        for k in range(gathers):
-            index, weight = indices[block, k], weights[block, k]
-            for i in range(length):
-                out[index[i]] += weight[i] * slopes[i]
-    if blocks:
-        fill(0.0, slopes[count - (blocks - 1) * BLOCK :])
-        intercept_slope += _multiply(
-            dense[blocks - 1], slopes, sums, dense[blocks - 1], beta, 0.0, eta
-        )
-    for k in range(positions.size):
-        if positions[k] != OFFSET:
-            out[positions[k]] += sums[k] if k < width else repeated[k - width] * intercept_slope
+    size, predictors = count + table[_CHECKS], table[_SPANS + 1] // 4 + 1
+    memory = allocate(2 * (size + predictors * (BLOCK + 1) + table[_POSITIONS + 1]) + 8)
+    scalars = array_at(memory, (size,), np.float64)
+    slopes = array_at(memory + 8 * size, (size,), np.float64)
+    for k in range(size):
+        scalars[k] = x[k] if k < count else 1.0
+    total, check = 0.0, count
+    while True:
+        fill(0.0, out)
+        fill(0.0, slopes)
+        total = _pass(x, table, out, (scalars, slopes), (memory + 16 * size + 63) & -64)
+        while check < size and slopes[check] == 0:
+            check += 1
+        if check == size:
+            break
+        # PyMC's check of a parameter fails for all rows at once. It may be one component's of a
+        # mixture, so that logp is still finite. A check depends only on those before it.
+        scalars[check] = 0.0
+        check += 1
+    if table[_REST]:
+        constants = vector_at(table, _CONSTANTS, np.float64)
+        total += call_address(table[_REST], (constants, scalars, slopes))
+    for k in range(count):
+        out[k] = slopes[k]
     free(memory)
     return total
 
 
 @jit
-def _row_slopes(x: np.ndarray, table: np.ndarray, eta: np.ndarray, unused: np.ndarray) -> None:
-    """Replace each row's η by the slope of logp in it."""
-    first, second = vector_at(table, _FIRST, np.float64), vector_at(table, _SECOND, np.float64)
-    scalars = x[: table[_SCALARS]]
-    for block in range((eta.size + BLOCK - 1) // BLOCK):
-        numbers = first[_start_of(first, block) :], second[_start_of(second, block) :]
-        own = eta[block * BLOCK : (block + 1) * BLOCK]
-        call_address(table[_FAMILY_ROWS], (own, numbers[0], numbers[1], scalars, unused))
+def _row_slopes(
+    scalars: np.ndarray, table: np.ndarray, eta: np.ndarray, unused: np.ndarray
+) -> None:
+    """Replace the η of each block by the slopes of logp in it."""
+    blocks = table[_LENGTHS + 1]
+    for block in range(blocks):
+        _rows(table, block, eta[eta.size // blocks * block :], (scalars, unused))

@@ -120,33 +120,23 @@ def segments(n: int, out: Floats, ends_at: int, places_at: int, by: Floats, work
 
 @jitable
 def exp(n: int, out: Floats, a: Floats) -> None:
-    """Where our vector form would round to 0 or overflow too soon, the C library's takes over."""
-    is_done = n >= _LEAST_VECTOR
-    for i in range(n if is_done else 0):
+    for i in range(n if n < _LEAST_VECTOR else 0):
+        out[i] = math.exp(a[i])
+    for i in range(0 if n < _LEAST_VECTOR else n):
         out[i] = elementary.exp(a[i])
-        is_done &= abs(a[i]) < 708
-    for i in range(0 if is_done else n):
-        if n < _LEAST_VECTOR or not abs(a[i]) < 708:
-            out[i] = math.exp(a[i])
 
 
 @jitable
 def log(n: int, out: Floats, a: Floats) -> None:
-    is_done = n >= _LEAST_VECTOR
-    for i in range(n if is_done else 0):
+    for i in range(n if n < _LEAST_VECTOR else 0):
+        out[i] = math.log(a[i])
+    for i in range(0 if n < _LEAST_VECTOR else n):
         out[i] = elementary.log(a[i])
-        is_done &= (a[i] > 1e-307) & (a[i] < math.inf)
-    for i in range(0 if is_done else n):
-        if n < _LEAST_VECTOR or not 1e-307 < a[i] < math.inf:
-            out[i] = math.log(a[i])
 
 
 @jitable
 def log1p(n: int, out: Floats, a: Floats) -> None:
-    is_done = n >= _LEAST_VECTOR
-    for i in range(n if is_done else 0):
+    for i in range(n if n < _LEAST_VECTOR else 0):
+        out[i] = math.log1p(a[i])
+    for i in range(0 if n < _LEAST_VECTOR else n):
         out[i] = elementary.log1p(a[i])
-        is_done &= a[i] > -1
-    for i in range(0 if is_done else n):
-        if n < _LEAST_VECTOR or not a[i] > -1:
-            out[i] = math.log1p(a[i])

@@ -102,7 +102,7 @@ class Design:
         jacobians = Jacobians(plan.sketch, plan.wanted, latents, position.size, values, budget)
         predictors = []
         for table, names in plan.coefficients.items():
-            if (jacobian := jacobians.of(names)) is not None:
+            if sweeps[table].entries and (jacobian := jacobians.of(names)) is not None:
                 budget.spend(sweeps[table].entries)
                 eta, design, slopes = sweeps[table].linearised(values(names))
                 budget.spend(np.diff(jacobian.indptr)[design.indices].sum())

@@ -16,8 +16,8 @@ from pytensor.tensor.math import Dot
 from scipy import sparse
 
 from pymc_dmh.base.lock import compile_lock
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.kernel.effects.records import BlockLabel
-from pymc_dmh.kernel.glm.family import Unsupported
 from pymc_dmh.model.effects.block import (
     MAX_CORRELATED,
     Absolute,

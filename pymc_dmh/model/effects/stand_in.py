@@ -23,8 +23,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.effects.records import Batch, PriorTerms
-from pymc_dmh.kernel.glm.family import require
 from pymc_dmh.model.effects.block import (
     Independent,
     Precision,

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_dmh.kernel.glm.family import Unsupported, require
+from pymc_dmh.base.unsupported import Unsupported, require
 from pymc_dmh.model.effects.block import MAX_CORRELATED
 from pymc_dmh.model.graphs.ops import is_real
 from pymc_dmh.model.graphs.parameters import ModelGraph

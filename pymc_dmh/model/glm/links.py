@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_dmh.kernel.glm.family import Unsupported, require
+from pymc_dmh.base.unsupported import Unsupported, require
 from pymc_dmh.kernel.glm.sweep import GUARD
 from pymc_dmh.model.graphs.ops import (
     constant_number,

@@ -5,12 +5,16 @@ graph computes and differentiates. At worst the whole predictor is one, with an 
 """
 
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
-from pymc_dmh.kernel.glm.family import Unsupported, require
+from pymc_dmh.base.unsupported import Unsupported, require
+from pymc_dmh.kernel.glm.rows import Rows
+from pymc_dmh.kernel.glm.sweep import OFFSET, Formula
 from pymc_dmh.model.tape import operations as ops
 from pymc_dmh.model.tape.names import FIRST, Names, compact, is_run, is_uniform, values_of
 from pymc_dmh.model.tape.reading import Reading
@@ -52,18 +56,54 @@ class _Summand(NamedTuple):
     scalars: tuple[Names, ...] = ()
 
 
-def terms_of(reading: Reading, predictor: Variable, shape: tuple[int, ...]) -> list[Term]:
-    """The terms whose sum is `predictor`, once that is broadcast to `shape` and flattened."""
-    names = reading.names(predictor)
+class Laid(NamedTuple):
+    """A likelihood under today's data. Its sweep takes the `scalars`, and then the coefficients."""
+
+    scalars: list[TensorVariable]
+    # With the size of each.
+    coefficients: dict[Coefficients, int]
+    formula: Formula
+    rows: Rows
+
+
+def terms_of(reading: Reading, predictor: Variable, entries: np.ndarray) -> list[Term]:
+    """The terms whose sum is `predictor`, flattened and taken at `entries`."""
+    names = reading.names(predictor).ravel()
     try:
         # Its terms would pass an `Assert` by.
         require(all(one.operation is not ops.CHECK for one in reading.sketch.instructions))
-        terms = list(_Expansion(reading).terms(np.broadcast_to(names, shape).reshape(-1)))
+        is_whole = entries.size == names.size and is_run(entries)
+        terms = list(_Expansion(reading).terms(names if is_whole else names[entries]))
         require(sum(term.places.size > 1 for term in terms) <= _MAX_GATHERS)
     except Unsupported:
-        places = np.broadcast_to(np.arange(names.size).reshape(names.shape), shape).reshape(-1)
-        return [Term(Coefficients(predictor), places, _ONE)]
+        return [Term(Coefficients(predictor), entries, _ONE)]
     return terms
+
+
+def laid_out(
+    predictors: list[list[Term]], numbers: list[np.ndarray], scalars: int, reading: Reading
+) -> tuple[dict[Coefficients, int], Rows]:
+    """A term with one coefficient for all rows is a column, and any other is gathered."""
+    found = (term.coefficients for terms in predictors for term in terms if term.coefficients)
+    sizes = {own: reading.names(own.variable).size for own in found}
+    starts = dict(zip(sizes, accumulate(sizes.values(), initial=scalars), strict=False))
+    rows, shape = Rows(len(predictors), [], [], [], [], [], [], numbers), numbers[-1].shape
+    for owner, terms in enumerate(predictors):
+        for own, places, weight in terms:
+            if own is None or places.size == 1:
+                rows.columns.append(flat(weight, shape))
+                rows.positions.append(starts[own] + places.item() if own else OFFSET)
+                rows.column_owners.append(owner)
+            else:
+                rows.indices.append(places + starts[own])
+                rows.weights.append(flat(weight, shape))
+                rows.index_owners.append(owner)
+    return sizes, rows
+
+
+def flat(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The array broadcast and flattened, as a view where there can be one."""
+    return np.broadcast_to(array, shape).reshape(-1)
 
 
 class _Expansion:
@@ -94,10 +134,10 @@ class _Expansion:
         return sum(costs) if operation in (ops.ADD, ops.SUBTRACT) else max(costs)
 
     def _is_linear(self, k: int) -> bool:
-        operation, operands, results, _ = self._sketch.instructions[k]
+        operation, operands, _, _ = self._sketch.instructions[k]
         is_data = [not owners for owners in self._sketch.reads[k]]
         if operation is ops.PRODUCT:
-            return any(is_data) and 1 in results.shape and operands[1].shape[0] <= _MAX_TERMS
+            return any(is_data) and operands[1].shape[0] <= _MAX_TERMS
         if operation is ops.MULTIPLY:
             return any(is_data) or any(operand.size == 1 for operand in operands)
         return operation in (ops.ADD, ops.SUBTRACT) or (operation is ops.DIVIDE and is_data[1])
@@ -121,17 +161,23 @@ class _Expansion:
         is_repeated = self._sketch.instructions[k].results.size < names.size
         is_shared = names.size == 1 or (is_repeated and self._costs[k] >= 2 * _GATHER)
         is_wanted = not (is_shared and self._reading.holders(k))
-        return self._can_open[k] and is_wanted and bool(names.min() >= FIRST)
+        if not (self._can_open[k] and is_wanted and names.min() >= FIRST):
+            return False
+        # BLAS is faster at a whole product of matrices, but not at one of its rows or columns.
+        is_product = self._sketch.instructions[k].operation is ops.PRODUCT
+        return not is_product or any(map(is_uniform, self._places_in_product(k, names)))
+
+    def _places_in_product(self, k: int, names: Names) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(
+            names - self._sketch.firsts[k], self._sketch.instructions[k].results.shape[1]
+        )
 
     def _opened(self, k: int, summand: _Summand) -> list[_Summand]:
-        operation, operands, results, _ = self._sketch.instructions[k]
+        operation, operands, _, _ = self._sketch.instructions[k]
         is_data = [not owners for owners in self._sketch.reads[k]]
         if operation is ops.PRODUCT:
-            places = summand.names - self._sketch.firsts[k]
-            rows = slice(None) if places.size == results.size and is_run(places) else places
-            sides = [
-                side if len(side) == 1 else side[rows] for side in (operands[0], operands[1].T)
-            ]
+            places = self._places_in_product(k, summand.names)
+            sides = list(map(_rows_at, (operands[0], operands[1].T), places))
             data, varying = sides if is_data[0] else sides[::-1]
             return [
                 _scaled(summand, *pair) for pair in zip(varying.T, values_of(data).T, strict=True)
@@ -165,6 +211,13 @@ class _Expansion:
         variable, places = self._reading.locate(names)
         entries = ((one.variable, one.places.item()) for one in map(self._reading.locate, scalars))
         yield Term(Coefficients(variable, tuple(entries)), np.maximum(places, 0), weight)
+
+
+def _rows_at(matrix: Names, places: np.ndarray) -> Names:
+    """With no copy of the data where that can be avoided."""
+    if is_uniform(places):
+        return matrix[places[0]][None]
+    return matrix if places.size == len(matrix) and is_run(places) else matrix[places]
 
 
 def _scaled(summand: _Summand, names: Names, factor: np.ndarray) -> _Summand:

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.ops import is_real, op_name, operation, without_dims
 from pymc_dmh.model.tape.values import Given, Values, trial_points
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.ops import branch_of, is_if_else, rebuilt
 from pymc_dmh.model.tape.values import Values
 

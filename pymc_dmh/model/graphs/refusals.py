@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.branches import nodes_reached
 from pymc_dmh.model.graphs.ops import as_tensor, without_dims
 from pymc_dmh.model.tape.values import Given, Values

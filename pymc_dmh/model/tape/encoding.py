@@ -166,7 +166,8 @@ class _Encoder:
 
     def _loop(self, state: Names, loop: Loop, out: int) -> None:
         self._area.assemble(state.T.ravel(), out)
-        self.kept.append(body := loop.body(len(state)))
+        draft = Draft(state.size)
+        self.kept.append(body := encoded(draft, *loop.one_pass(draft, len(state))))
         line = Line("repeat", Code.REPEAT, state.size, out, (body.table,), address_of(run_tape))
         self._area.write(line, USUAL_PASSES * body.work)
 

@@ -1,14 +1,16 @@
 """An instruction, as the passes between a graph and an encoded tape see it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_dmh.model.tape.names import Names
 from pymc_dmh.model.tape.operations import Operation
-from pymc_dmh.model.tape.program import Program
+
+if TYPE_CHECKING:
+    from pymc_dmh.model.tape.draft import Draft
 
 
 class Segments(NamedTuple):
@@ -48,8 +50,9 @@ class Routine(NamedTuple):
 class Loop(NamedTuple):
     """Of a `REPEAT`, whose result starts as a copy of its operand."""
 
-    # Makes the tape of one pass over that many rows, each column of which is in one piece.
-    body: Callable[[int], Program]
+    # Writes one pass into a draft whose x is the state of that many rows, each column of it in one
+    # piece. Returns whether any row goes on, and the new values of the first columns.
+    one_pass: Callable[["Draft", int], tuple[Names, Names]]
 
 
 Detail = Segments | Routine | Loop | np.ndarray | str | None

@@ -16,8 +16,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_dmh.base.lock import compile_lock
+from pymc_dmh.base.unsupported import Unsupported, require
 from pymc_dmh.kernel.effects.budget import OverBudget
-from pymc_dmh.kernel.glm.family import Unsupported, require
 from pymc_dmh.model.graphs.ops import in_float64, is_dense, is_real
 from pymc_dmh.model.tape import operations as ops
 from pymc_dmh.model.tape.instructions import Instruction, Segments

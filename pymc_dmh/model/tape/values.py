@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.scan.op import Scan
 
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.ops import is_real
 from pymc_dmh.model.tape.lowering import Lowering
 from pymc_dmh.model.tape.names import Uncovered

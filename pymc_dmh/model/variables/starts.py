@@ -16,7 +16,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.kernel.glm.family import Unsupported
+from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.ops import without_dims
 from pymc_dmh.model.tape.values import Values
 

@@ -69,7 +69,7 @@ def test_spellings(define, recognised):
     with pm.Model() as model:
         define(pm.Normal("a"), pm.Normal("b", shape=3), pm.Normal("u", shape=4), pm.HalfNormal("s"))
         step = DirectionalMetropolis(reparameterize=False)
-    found = [likelihood.rv for likelihood in step._sampler.target.likelihoods]
+    found = [likelihood.key for likelihood in step._sampler.target.likelihoods]
     assert found == (model.observed_RVs if recognised else [])
     assert_same_as_pymc(step)
 

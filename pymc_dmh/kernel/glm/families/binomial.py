@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
+from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.elementary import log1p
-from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, each_row, require
+from pymc_dmh.kernel.glm.family import Family, Summary, are_counts, each_row
 from pymc_dmh.kernel.glm.logistic import logistic_parts
 
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
+from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.elementary import exp
-from pymc_dmh.kernel.glm.family import Family, Summary, each_row, require
+from pymc_dmh.kernel.glm.family import Family, Summary, each_row
 from pymc_dmh.kernel.glm.special import digamma
 
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
-from pymc_dmh.kernel.glm.family import Family, Summary, require
+from pymc_dmh.base.unsupported import require
+from pymc_dmh.kernel.glm.family import Family, Summary
 
 
 def _summarise(y: np.ndarray, scales: np.ndarray) -> Summary:

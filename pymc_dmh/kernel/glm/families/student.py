@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from pymc_dmh.base.jit import jit, keep_own_copies, vectorised
+from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.elementary import log1p
-from pymc_dmh.kernel.glm.family import Family, Summary, require
+from pymc_dmh.kernel.glm.family import Family, Summary
 from pymc_dmh.kernel.glm.special import log_rising
 
 

@@ -9,12 +9,11 @@ from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_dmh.model.tape.draft import Draft
-from pymc_dmh.model.tape.encoding import USUAL_PASSES, encoded
+from pymc_dmh.model.tape.encoding import USUAL_PASSES
 from pymc_dmh.model.tape.instructions import Loop
 from pymc_dmh.model.tape.merging import equal_rows
 from pymc_dmh.model.tape.names import ONE, ZERO, Names, Uncovered, broadcast, compact
 from pymc_dmh.model.tape.operations import REPEAT
-from pymc_dmh.model.tape.program import Program
 from pymc_dmh.model.tape.rules import scalars
 from pymc_dmh.model.tape.rules.reductions import summed
 from pymc_dmh.model.tape.rules.rule import Computed, Rule, Site, Value, check_broadcast, names_of
@@ -105,16 +104,12 @@ def _scalar_loop(site: Site, operands: list[Names]) -> list[Names]:
         kept = [inner.select(goes_on, *pair) for pair in zip(new, olds, strict=True)]
         return summed(inner, inner.less(ZERO, kept[-1]), None), np.concatenate(kept)
 
-    def body(rows: int) -> Program:
-        draft = Draft(rows * len(columns))
-        return encoded(draft, *one_pass(draft, rows))
-
     one_pass(trial := Draft(len(columns)), 1)
     # Scalar code with branches, which PyTensor cannot vectorise.
     site.draft.spend(passes.size, 2 * USUAL_PASSES * trial.compiled_work)
     merged, state = equal_rows(columns, 0.9), np.column_stack(columns)
     state = state[merged.leaders] if merged else state
-    results = site.draft.append(REPEAT, [state], (len(state), len(columns)), Loop(body))
+    results = site.draft.append(REPEAT, [state], (len(state), len(columns)), Loop(one_pass))
     results = results[merged.cells] if merged else results
     return [column.reshape(shape) for column in results.T[: len(op.outputs)]]
 
