@@ -20,7 +20,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
-from pytensor.scan.op import Scan
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -99,11 +98,6 @@ def set_counts(trace: MultiTrace, tune: int, draws: int, seconds: float) -> None
     """Fill in the trace's report, from which the result takes its attributes."""
     report: Any = trace.report
     report._n_tune, report._n_draws, report._t_sampling = tune, draws, seconds
-
-
-def leave_body_uncompiled(scan: Scan) -> None:
-    """Have a copy of a Scan run its body in Python."""
-    vars(scan).update(mode="FAST_COMPILE", _fn=None)
 
 
 def numba_function_of(function: Function) -> tuple[Dispatcher, Dispatcher, str | None]:

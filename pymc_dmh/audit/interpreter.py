@@ -3,21 +3,17 @@
 The audit's reference runs on this, so it shares no code with the shortcuts, and compiles nothing.
 """
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
-
-from pymc_dmh.private import leave_body_uncompiled
 
 Operation = Callable[..., Sequence[Any]]
 
@@ -103,7 +99,7 @@ def _operation(node: Apply) -> Operation:
     if isinstance(op, OpFromGraph):
         return Interpreter(op.inner_inputs, op.inner_outputs)
     if isinstance(op, Scan):
-        return _through_pytensor(node)
+        return _Loop(op)
     if type(op).__name__ == "IfElse":
         return _branch
     if isinstance(op, Elemwise) and type(op.scalar_op).__module__.startswith("pytensor."):
@@ -127,10 +123,39 @@ def _perform(node: Apply, *inputs: Any) -> list[Any]:
     return [cell[0] for cell in cells]
 
 
-def _through_pytensor(node: Apply) -> Operation:
-    """Runs a loop, which has no plain `perform`."""
-    op: Any = copy.copy(node.op)
-    inputs = [variable.type() for variable in node.inputs]
-    leave_body_uncompiled(op)
-    outputs = type(node)(op, inputs, [variable.type() for variable in node.outputs]).outputs
-    return pytensor.function(inputs, outputs, mode=Mode("py", "None"), on_unused_input="ignore")
+class _Loop:
+    """Runs a `scan`, which has no plain `perform`."""
+
+    def __init__(self, op: Scan) -> None:
+        self._info, self._body = op.info, Interpreter(op.inner_inputs, op.inner_outputs)
+
+    def __call__(self, steps: int, *inputs: Any) -> list[Any]:
+        info, rest = self._info, iter(inputs)
+        sequences = list(islice(rest, info.n_seqs))
+        histories = [np.array(history) for history in islice(rest, len(info.tap_array))]
+        carried = list(islice(rest, info.n_untraced_sit_sot))
+        traces: list[list[Any]] = [[] for _ in islice(rest, info.n_nit_sot)]
+        written = [*info.mit_mot_out_slices, *[[0]] * (len(histories) - info.n_mit_mot)]
+        read, written = (
+            [
+                (history, tap - min(first))
+                for history, first, taps in zip(histories, info.tap_array, own, strict=True)
+                for tap in taps
+            ]
+            for own in (info.tap_array, written)
+        )
+        constants = list(rest)
+        for now in range(steps):
+            given = [sequence[now, ...] for sequence in sequences]
+            given += [history[now + lag, ...].copy() for history, lag in read]
+            found = iter(self._body(*given, *carried, *constants))
+            for history, lag in written:
+                history[now + lag] = next(found)
+            for trace in traces:
+                trace.append(next(found))
+            carried = list(islice(found, len(carried)))
+            if next(found, False):
+                # Its `until` ends it, and cuts what it returns.
+                histories = [history[: now + 1 - steps or None] for history in histories]
+                break
+        return [*histories, *map(np.array, traces), *carried]

@@ -32,7 +32,7 @@ class Assembly:
             self._context.make_array(kind)(self._context, builder, value)
             for kind, value in zip(arguments, given, strict=True)
         ]
-        self._type = REAL if width == 1 else ir.VectorType(REAL, width)
+        self._type = ir.VectorType(REAL, width)
         self.zero = Lanes(builder, ir.Constant(self._type, 0.0))
         # Whatever the code points to.
         self.kept: list[object] = []

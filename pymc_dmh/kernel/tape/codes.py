@@ -77,6 +77,9 @@ class Code(IntEnum):
     SWEEP = auto()
     # Runs the tape whose table is at a on the n entries of out, while that returns true.
     REPEAT = auto()
+    # Runs the function in the last word, whose table is at a, for each of n steps. b has the places
+    # in out of each step's x, and c the counts of the table, x, the outputs and the first values.
+    SCAN = auto()
     # Calls the routine in the last word n times. a has the locations of its arguments, and then
     # the bytes from each to the next call's. b has the result's size, and if it ends in `info`.
     ROUTINE = auto()

@@ -17,6 +17,7 @@ from pymc_dmh.kernel.addresses import (
     call_address,
     floats_at,
     free,
+    indices_at,
     integers_at,
 )
 from pymc_dmh.kernel.tape import arithmetic, codes
@@ -68,6 +69,18 @@ def _routines(word: Integers, out: Floats, work: int) -> None:
         if has_info and integers_at(_address(word[2], work))[(row + 1) * width - 1]:
             for i in range(row * width, (row + 1) * width):
                 out[i] = math.nan
+
+
+@jitable
+def _steps(word: Integers, out_at: int) -> None:
+    out, places, sizes = floats_at(out_at), indices_at(word[4]), integers_at(word[5])
+    table, reads, width = array_at(word[3], (sizes[0],), np.int64), sizes[1], sizes[2]
+    first = out_at + 8 * sizes[3]
+    x = array_at(first + 8 * width * word[1], (reads,), np.float64)
+    for step in range(word[1]):
+        for k in range(reads):
+            x[k] = out[places[step * reads + k]]
+        call_address(word[7], (x, table, array_at(first + 8 * width * step, (width,), np.float64)))
 
 
 @register_jitable(_nrt=True)
@@ -133,6 +146,8 @@ def run_tape(x: np.ndarray, table: np.ndarray, result: np.ndarray) -> float:
             changed = array_at(out_at, (own[codes.OUT_SIZE],), np.float64)
             while call_address(last, (state, own, changed)):
                 pass
+        elif code == Code.SCAN:
+            _steps(word, out_at)
         else:
             _routines(word, out, work)
     found = floats_at(_address(table[codes.OUT_AT], work))

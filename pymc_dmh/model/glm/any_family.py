@@ -15,15 +15,15 @@ from pymc_dmh.model.glm.row_loop import RowFunction, RowTape, compiled
 from pymc_dmh.model.glm.shapes import Shapes
 from pymc_dmh.model.graphs.ops import without_dims
 from pymc_dmh.model.tape.draft import MAX_ROWS
+from pymc_dmh.model.tape.fusing import TO_REPAY_A_STEP
 from pymc_dmh.model.tape.names import Uncovered, is_uniform
 from pymc_dmh.model.tape.reading import Reading
 from pymc_dmh.model.tape.values import Values
 
 # Fewer rows cannot repay even the reading of their graph.
 LEAST_ROWS = 1000
-# Nanoseconds that each evaluation must save, for the loop itself and for each step in it. Over the
-# 20,000 or so evaluations that a core makes in a run, that is the time to build and compile them.
-_TO_REPAY, _TO_REPAY_A_STEP = 10_000, 20
+# Nanoseconds that each evaluation must save, to repay the rewriting of the row's graph.
+_TO_REPAY = 10_000
 # On the tape, a row whose predictors an earlier row had still costs so many nanoseconds.
 _REPEATED_ROW_WORK = 4.0
 _MAX_STRATA, _MAX_PREDICTORS = 12, 64
@@ -98,6 +98,6 @@ def _work_if_it_pays(
     distinct = distinct_predictors(rows) if rows.predictors else rows.size
     repeated = (rows.size - distinct) * min(on_tape, _REPEATED_ROW_WORK)
     saving = distinct * on_tape + repeated - rows.size * fused
-    cost = _TO_REPAY + _TO_REPAY_A_STEP * sum(len(tape.steps) for tape in tapes)
+    cost = _TO_REPAY + TO_REPAY_A_STEP * sum(len(tape.steps) for tape in tapes)
     require(is_needed or saving > cost)
     return float(fused)

@@ -22,6 +22,7 @@ from pymc_dmh.model.graphs.gradients import gradients_or_none
 from pymc_dmh.model.graphs.ops import is_dense, operation
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.tape.draft import Draft
+from pymc_dmh.model.tape.encoding import encoded
 from pymc_dmh.model.tape.fusing import Registers, Step, steps_of
 from pymc_dmh.model.tape.lowering import Lowering
 from pymc_dmh.model.tape.names import Names, numbers
@@ -120,7 +121,7 @@ def _shared_by(
 def compiled(tape: RowTape) -> MachineCode:
     """The loop, with the arguments of `Family.rows`."""
     code = Assembly(ROWS_ARGUMENTS, WIDEST)
-    builder, registers = code.builder, Registers(code)
+    builder, registers = code.builder, Registers(code, encoded)
     eta, first, second, scalars, slopes = (argument.data for argument in code.arguments)
     count = code.arguments[0].nitems
     for k, name in enumerate(tape.scalars):

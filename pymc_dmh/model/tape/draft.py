@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymc_dmh.model.tape import identities
 from pymc_dmh.model.tape.identities import OPEN
-from pymc_dmh.model.tape.instructions import Detail, Instruction, Routine, Segments
+from pymc_dmh.model.tape.instructions import Detail, Instruction, Recurrence, Routine, Segments
 from pymc_dmh.model.tape.merging import equal_rows, stored_order
 from pymc_dmh.model.tape.names import (
     FIRST,
@@ -59,7 +59,11 @@ class Draft:
     @property
     def can_fail(self) -> bool:
         """Whether an instruction so far may raise an error."""
-        return any(one.operation in (CHECK, TAKE, SCATTER) for one in self.instructions)
+        bodies = (
+            one.detail.body for one in self.instructions if isinstance(one.detail, Recurrence)
+        )
+        is_risky = any(one.operation in (CHECK, TAKE, SCATTER) for one in self.instructions)
+        return is_risky or any(body.can_fail for body in bodies)
 
     def spend(self, rows: int, compiled_work: float = 0.0) -> None:
         """Account for a pass over `rows`, and refuse a graph that has grown too large."""

@@ -12,7 +12,17 @@ from pymc_dmh.kernel.tape.codes import ROUTINE_ARGUMENTS, Code
 from pymc_dmh.kernel.tape.foreign import routine_address, special_address
 from pymc_dmh.kernel.tape.machine import run_tape
 from pymc_dmh.model.tape.draft import Draft
-from pymc_dmh.model.tape.instructions import Instruction, Loop, Operand, Result, Routine, Segments
+from pymc_dmh.model.tape.fusing import fused_if_it_pays
+from pymc_dmh.model.tape.instructions import (
+    USUAL_PASSES,
+    Instruction,
+    Loop,
+    Operand,
+    Recurrence,
+    Result,
+    Routine,
+    Segments,
+)
 from pymc_dmh.model.tape.names import FIRST, ZERO, Names, compact, is_uniform, key_of
 from pymc_dmh.model.tape.operations import CHECK, LOAD, RUNNING_SUM, SCATTER, SWEEP, TAKE
 from pymc_dmh.model.tape.program import Argument, Line, Outputs, Program, location_of
@@ -28,8 +38,8 @@ _WITH_SCALAR = {
 _FEW_SUMS, _LONG_SUM = 32, 32
 # Nanoseconds for a term of such a sum, and for a term and a row of any other.
 _TOTAL_WORK, _TERM_WORK, _SEGMENT_WORK = 0.15, 0.9, 1.0
-# The series and continued fractions of PyTensor's gradients take about this many passes.
-USUAL_PASSES = 20
+# Nanoseconds to call a tape.
+_CALL_WORK = 30.0
 
 
 def encoded(draft: Draft, value: Names, vector: Names) -> Program:
@@ -87,6 +97,8 @@ class _Encoder:
             self._sums(instruction.operands[0], detail, out)
         elif isinstance(detail, Routine):
             self._routine(instruction, detail, out)
+        elif isinstance(detail, Recurrence):
+            self._scan(instruction.operands[0].ravel(), detail, out)
         elif isinstance(detail, Loop):
             self._loop(instruction.operands[0], detail, out)
             results = results.T
@@ -170,6 +182,19 @@ class _Encoder:
         self.kept.append(body := encoded(draft, *loop.one_pass(draft, len(state))))
         line = Line("repeat", Code.REPEAT, state.size, out, (body.table,), address_of(run_tape))
         self._area.write(line, USUAL_PASSES * body.work)
+
+    def _scan(self, start: Names, recurrence: Recurrence, out: int) -> None:
+        body, outputs, reads = recurrence
+        self._area.assemble(start, out)
+        self.kept.append(program := encoded(body, ZERO, outputs))
+        address, work = address_of(run_tape), program.work + _CALL_WORK
+        if fused := fused_if_it_pays(body, outputs, work, len(reads), encoded):
+            self.kept.append(code := fused[0])
+            address, work = code.address, fused[1]
+        sizes = np.array([program.table.size, reads.shape[1], outputs.size, start.size])
+        arguments = program.table, reads.astype(np.uint32), sizes
+        line = Line("scan", Code.SCAN, len(reads), out, arguments, address)
+        self._area.write(line, len(reads) * work + _TERM_WORK * reads.size)
 
 
 def _by_reference(value: int | float | str) -> np.ndarray:

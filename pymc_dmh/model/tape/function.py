@@ -44,7 +44,7 @@ class Tape:
         indexed = sum(line.size for line in self.program.lines if line.code == Code.GATHER)
         self.work = self.program.work
         self.compiled_work = draft.compiled_work + _COMPILED_GATHER * indexed
-        self.calls_blas = any(line.code == Code.ROUTINE for line in self.program.lines)
+        self.calls_blas = any(line.code in (Code.ROUTINE, Code.SCAN) for line in self.program.lines)
         self.pointer = address_of(run_tape), self.program.table
         self._watch = DataWatch(lowering.folded)
         self._watch.changed(thorough=True)

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dmh.kernel import elementary, special
-from pymc_dmh.kernel.addresses import address_of
-from pymc_dmh.kernel.assembly import Assembly
+from pymc_dmh.kernel.addresses import DENSITY_ARGUMENTS, address_of
+from pymc_dmh.kernel.assembly import Assembly, MachineCode
 from pymc_dmh.kernel.lanes import REAL, TRUTH, Lanes, where
 from pymc_dmh.kernel.tape.codes import Code
 from pymc_dmh.kernel.tape.machine import run_tape
 from pymc_dmh.model.tape import operations as ops
 from pymc_dmh.model.tape.draft import Draft
-from pymc_dmh.model.tape.encoding import USUAL_PASSES, encoded
-from pymc_dmh.model.tape.instructions import Detail, Instruction, Loop, Segments
+from pymc_dmh.model.tape.instructions import USUAL_PASSES, Detail, Instruction, Loop, Segments
 from pymc_dmh.model.tape.names import FIRST, ZERO, Names, Uncovered, values_of
+from pymc_dmh.model.tape.program import Program
 from pymc_dmh.model.tape.pruning import pruned
 
 
@@ -71,9 +71,20 @@ _FORMS: dict[str | Code, _Form] = {
 }
 # Between truths.
 _LOGIC = {Code.MULTIPLY_SLOPES: operator.and_, Code.MAXIMUM: operator.or_}
-_UNFUSABLE = (ops.LOAD, ops.TAKE, ops.SCATTER, ops.CHECK, ops.SWEEP)
+_UNFUSABLE = (ops.LOAD, ops.TAKE, ops.SCATTER, ops.CHECK, ops.SWEEP, ops.SCAN)
 # LLVM takes some 0.2 ms for each.
 _MAX_STEPS = 4000
+# Nanoseconds that each evaluation must save for each step that is compiled. Over the 20,000 or so
+# evaluations that a core makes in a run, that is the time to compile it.
+TO_REPAY_A_STEP = 20
+# Compiling anything at all takes as long as so many steps do.
+_LEAST_STEPS = 100
+# An entry takes this many times as long by itself as among others in a vector.
+_ALONE = 6
+# Nanoseconds for each lane to be handed to the tape.
+_CALL_WORK = 6.0
+# `encoding.encoded`, for the steps that have no form of their own.
+Encoder = Callable[[Draft, Names, Names], Program]
 
 
 class Step(NamedTuple):
@@ -104,7 +115,9 @@ class Step(NamedTuple):
         """Nanoseconds for each lane, once it is fused."""
         if isinstance(self.detail, _Body):
             return USUAL_PASSES * sum(step.work for step in self.detail.steps)
-        return self.form.work if self.form else self.work_on_tape
+        if self.operation is ops.SUM:
+            return _FORMS[Code.ADD].work * self.operands[0].size
+        return self.form.work if self.form else self.work_on_tape + _CALL_WORK
 
 
 class _Body(NamedTuple):
@@ -144,8 +157,8 @@ def _steps(instruction: Instruction) -> Iterator[Step]:
 class Registers(dict[int, Lanes]):
     """The lanes of each name, while steps are written into an `Assembly`."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly = assembly
+    def __init__(self, assembly: Assembly, encode: Encoder) -> None:
+        self._assembly, self._encode = assembly, encode
 
     def __missing__(self, name: int) -> Lanes:
         return self._assembly.zero.like(values_of(np.array(name)).item())
@@ -192,7 +205,8 @@ class Registers(dict[int, Lanes]):
         return [assembly.load(room, 0)]
 
     def _repeated(self, body: _Body, state: list[Lanes]) -> list[Lanes]:
-        assembly, builder, inner = self._assembly, self._assembly.builder, Registers(self._assembly)
+        assembly, builder = self._assembly, self._assembly.builder
+        inner = Registers(assembly, self._encode)
         count, rooms = len(body.after), [assembly.room(1) for _ in body.after]
         for lanes, room in zip(state, rooms, strict=False):
             assembly.store(lanes, room, 0)
@@ -221,6 +235,26 @@ class Registers(dict[int, Lanes]):
             for operand in step.operands
         ]
         results = draft.append(step.operation, operands, (width, step.results.size), step.detail)
-        self._assembly.kept.append(program := encoded(draft, ZERO, results.T.ravel()))
+        self._assembly.kept.append(program := self._encode(draft, ZERO, results.T.ravel()))
         pointer = address_of(run_tape), program.table
         return self._assembly.call(pointer, list(map(self.real, reads)), step.results.size)
+
+
+def fused_if_it_pays(
+    draft: Draft, outputs: Names, work: float, calls: int, encode: Encoder
+) -> tuple[MachineCode, float] | None:
+    """A draft that takes `work` on the tape and has so many `calls`, compiled, and its work then."""
+    try:
+        steps = steps_of(draft, [outputs])
+    except Uncovered:
+        return None
+    own_work = sum(_ALONE * step.work for step in steps)
+    if calls * (work - own_work) < TO_REPAY_A_STEP * (len(steps) + _LEAST_STEPS):
+        return None
+    code = Assembly(DENSITY_ARGUMENTS, 1)
+    (x, _, out), registers = code.arguments, Registers(code, encode)
+    registers.update((name, code.load(x.data, k)) for k, name in enumerate(draft.x.tolist()))
+    registers.write_those_ready(steps)
+    for k, name in enumerate(outputs.tolist()):
+        code.store(registers.real(name), out.data, k)
+    return code.compiled(REAL(0.0)), own_work

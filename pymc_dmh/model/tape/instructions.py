@@ -12,6 +12,9 @@ from pymc_dmh.model.tape.operations import Operation
 if TYPE_CHECKING:
     from pymc_dmh.model.tape.draft import Draft
 
+# The series and continued fractions of PyTensor's gradients take about this many passes of a `Loop`.
+USUAL_PASSES = 20
+
 
 class Segments(NamedTuple):
     """Of a `SUM`, whose one operand lists the terms of all its rows."""
@@ -55,7 +58,16 @@ class Loop(NamedTuple):
     one_pass: Callable[["Draft", int], tuple[Names, Names]]
 
 
-Detail = Segments | Routine | Loop | np.ndarray | str | None
+class Recurrence(NamedTuple):
+    """Of a `SCAN`, whose result has its operand, the outputs of each step, and room for an x."""
+
+    body: "Draft"
+    outputs: Names
+    # For each step, the places in that result of the body's x.
+    reads: NDArray[np.int64]
+
+
+Detail = Segments | Routine | Loop | Recurrence | np.ndarray | str | None
 
 
 class Instruction(NamedTuple):

@@ -86,6 +86,7 @@ SCATTER = Operation("scatter", Code.SCATTER, None, 2, 2)
 CHECK = Operation("check", Code.CHECK)
 SWEEP = Operation("sweep", Code.SWEEP)
 REPEAT = Operation("repeat", Code.REPEAT)
+SCAN = Operation("scan", Code.SCAN)
 ROUTINE = Operation("routine", Code.ROUTINE)
 # These are only in a sketch: a product of two matrices, and a result that is not followed further.
 PRODUCT = Operation("product", Code.ROUTINE)

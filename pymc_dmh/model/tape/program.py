@@ -75,7 +75,7 @@ def _listed(line: Line) -> str:
     sizes = [1 if line.code in _SCALAR_FIRST else line.size, *[line.size] * 3]
     shown = [_shown(argument, size) for argument, size in zip(line.arguments, sizes, strict=False)]
     size = 1 if line.code in _ONE_RESULT else line.size + (line.code == Code.SWEEP)
-    if line.code in (Code.SWEEP, Code.REPEAT, Code.ROUTINE):
+    if line.code in (Code.SWEEP, Code.REPEAT, Code.SCAN, Code.ROUTINE):
         # The rest are addresses.
         shown = shown[: line.code == Code.SWEEP]
     return f"{_shown(line.out, size)} = {line.name}({', '.join(shown)})"

@@ -1,10 +1,8 @@
-"""Checks, branches and loops, and the two Ops that bring data of their own."""
+"""Checks, branches and stacks, and the two Ops that bring data of their own."""
 
 import math
-from itertools import islice
 
 import numpy as np
-from pytensor.graph.traversal import applys_between
 
 from pymc_dmh.kernel.tape.checks import FailedCheck
 from pymc_dmh.model.tape.names import ONE, ZERO, Names, Uncovered, are_numbers, numbers, values_of
@@ -17,11 +15,11 @@ from pymc_dmh.model.tape.rules.rule import (
     Site,
     Value,
     check_broadcast,
-    data_of,
     names_of,
     shape_of,
     value_from,
 )
+from pymc_dmh.model.tape.rules.scans import scan
 
 
 def _holds(site: Site, conditions: tuple[Value, ...]) -> Names:
@@ -82,41 +80,6 @@ def blockwise(site: Site, *inputs: Value) -> list[Names]:
     return [np.reshape(parts, batch + parts[0].shape) for parts in zip(*found, strict=True)]
 
 
-def _scan(site: Site, given_steps: Value, *inputs: Value) -> list[Names]:
-    """Unrolled. A state's buffer holds its first values, and has room for those of each step."""
-    op, info, steps, rest = site.op, site.op.info, int(data_of(given_steps)), iter(inputs)
-    length = steps * len(list(applys_between(op.inner_inputs, op.inner_outputs)))
-    if info.as_while or not 0 < length < site.walk.nodes_left:
-        raise Uncovered("its scan is too long for the tape, or of no fixed length")
-    sequences = list(map(names_of, islice(rest, info.n_seqs)))
-    buffers = [names_of(buffer).copy() for buffer in islice(rest, len(info.tap_array))]
-    untraced = list(islice(rest, info.n_untraced_sit_sot))
-    lengths = list(map(data_of, islice(rest, info.n_nit_sot)))
-    constants, collected = list(rest), [[] for _ in lengths]  # type: ignore[var-annotated]
-    out_taps = [*info.mit_mot_out_slices, *[(0,)] * (len(buffers) - info.n_mit_mot)]
-    for step in range(steps):
-        nows = [step - min(taps) for taps in info.tap_array]
-        states = zip(buffers, nows, info.tap_array, strict=True)
-        read = [sequence[step] for sequence in sequences]
-        read += [buffer[now + tap].copy() for buffer, now, taps in states for tap in taps]
-        arguments = [*map(value_from, read, op.inner_inputs), *untraced, *constants]
-        found = iter(
-            site.walk.within(zip(op.inner_inputs, arguments, strict=True), op.inner_outputs)
-        )
-        for buffer, now, taps in zip(buffers, nows, out_taps, strict=True):
-            for tap in taps:
-                buffer[now + tap] = names_of(next(found))
-        for values in collected:
-            values.append(names_of(next(found)))
-        untraced = list(found)
-    for values, wanted in zip(collected, lengths, strict=True):
-        values += [np.zeros_like(values[0])] * (wanted - steps)
-    traces = [
-        np.array(values[len(values) - n :]) for values, n in zip(collected, lengths, strict=True)
-    ]
-    return [*buffers, *traces, *map(names_of, untraced)]
-
-
 def _spline(site: Site, given: Value) -> Names:
     """`pm.Interpolated`'s density, which is zero outside its points."""
     spline, x = site.op.spline, names_of(given)
@@ -146,7 +109,7 @@ RULES: dict[str, Rule] = {
     "CheckAndRaise": _asserted,
     "CheckParameterValue": _checked_parameter,
     "IfElse": _if_else,
-    "Scan": _scan,
+    "Scan": scan,
     "SplineWrapper": _spline,
     "GlmLogp": _sweep,
 }

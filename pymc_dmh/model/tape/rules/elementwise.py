@@ -9,8 +9,7 @@ from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_dmh.model.tape.draft import Draft
-from pymc_dmh.model.tape.encoding import USUAL_PASSES
-from pymc_dmh.model.tape.instructions import Loop
+from pymc_dmh.model.tape.instructions import USUAL_PASSES, Loop
 from pymc_dmh.model.tape.merging import equal_rows
 from pymc_dmh.model.tape.names import ONE, ZERO, Names, Uncovered, broadcast, compact
 from pymc_dmh.model.tape.operations import REPEAT

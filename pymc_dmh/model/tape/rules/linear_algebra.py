@@ -58,7 +58,8 @@ def _in_place(
 def _lower_factor(site: Site, matrices: Names) -> Names:
     """From the lower triangle, which is the upper one of the transpose that LAPACK sees."""
     n = matrices.shape[-1]
-    rows = matrices.reshape(-1, n * n)
+    # So the other triangle need not be computed.
+    rows = np.tril(matrices).reshape(-1, n * n)
     found = _in_place(site, "dpotrf", ("U", n, Result(0), n), n**3 / 2, rows, 0)
     return np.tril(found[:, :-1].reshape(matrices.shape))
 

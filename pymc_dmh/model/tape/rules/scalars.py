@@ -149,7 +149,10 @@ def _x_log_y(site: Site, x: Names, y: Names) -> Names:
 
 
 def _clip(site: Site, x: Names, low: Names, high: Names) -> Names:
-    return site.select(site.less(x, low), low, site.select(site.less(high, x), high, x))
+    is_open = are_numbers(high) and (compact(high) == INFINITY).all()
+    return site.select(
+        site.less(x, low), low, x if is_open else site.select(site.less(high, x), high, x)
+    )
 
 
 def _rounded_away_from_zero(site: Site, x: Names) -> Names:
