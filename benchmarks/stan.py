@@ -35,7 +35,7 @@ def _ours(name: str, folder: Path, seed: int) -> Score:
 def _theirs(name: str, folder: Path, seed: int) -> Score:
     program = PROGRAMS[name]
     data, began = program.data(_POSTERIORS[name].data(folder)), time.perf_counter()
-    fit = stanli.Model(stan_code=program.code, data=data).sample(
+    fit = stanli.Model(stan_code=program.code, data=data, fast_math=True).sample(
         seed=seed, parallel_chains=2, refresh=0
     )
     seconds = time.perf_counter() - began

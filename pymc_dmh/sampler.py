@@ -21,9 +21,9 @@ from pymc_dmh.adaptation.posterior import FailedAudit
 from pymc_dmh.adaptation.tails import HEAVY_TAIL
 from pymc_dmh.audit.messages import dropped_in_sampling, failed_audit
 from pymc_dmh.audit.reference import owners_of_terms
-from pymc_dmh.base.blas import blas_libraries, single_blas_thread
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.log import log
+from pymc_dmh.base.process import blas_libraries, no_full_collection, single_blas_thread
 from pymc_dmh.chain import messages
 from pymc_dmh.chain.chain import Chain, Draws, load_code
 from pymc_dmh.forms import Forms
@@ -67,7 +67,8 @@ class Sampler:
         self._process = os.getpid()
         # Whether the user chose the start of all chains or of none, or else the chosen starts.
         self._given: bool | list[Point] | None = None
-        self._build(initial_point)
+        with no_full_collection:
+            self._build(initial_point)
         self.begin_fit()
 
     def _build(self, point: Point | None) -> None:

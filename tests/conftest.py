@@ -8,7 +8,7 @@ import pytensor
 import pytest
 from hypothesis import settings
 
-from pymc_dmh.base.blas import single_blas_thread
+from pymc_dmh.base.process import single_blas_thread
 
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("tests.support")

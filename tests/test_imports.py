@@ -63,7 +63,7 @@ def test_a_folder_says_what_it_is_for_and_defines_nothing(module):
 # Numba's and Python's own, which `base/jit.py` and `kernel/` explain where they use them.
 OF_OTHER_LIBRARIES = {
     *("_replace", "_fields", "_asdict", "_exit", "_processes", "_getvalue", "_nrt"),
-    *("_optimize_final_module", "_final_module"),
+    *("_optimize_final_module", "_final_module", "_cache"),
 }
 
 

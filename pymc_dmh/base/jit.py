@@ -4,6 +4,7 @@ Our compiled code counts no references to arrays, which halves the time to compi
 short loops two atomic operations for each array. So it cannot create or return an array.
 """
 
+import contextlib
 import functools
 import hashlib
 import uuid
@@ -14,6 +15,8 @@ from typing import Any
 import numba
 from llvmlite.binding import Linkage
 from numba.core import event, types
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import lower_builtin, overload, register_jitable, type_callable
 
 from pymc_dmh.base.log import log
@@ -51,6 +54,15 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+class _Cache(FunctionCache):
+    """Numba's own first imports all that its compiler knows, which loading does not need."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def jitable(function: Callable[..., Any]) -> Any:
     """Leave `function` as NumPy code, which compiled code may call too."""
     return register_jitable(error_model="numpy")(function)
@@ -65,10 +77,11 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     # Numba watches only a function's own file, but our functions inline code from the others.
     function.__qualname__ += f"_{_DIGEST}"
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # No folder may be writable.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def callee(function: Callable[..., Any], **options: Any) -> Any:

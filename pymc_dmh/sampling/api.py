@@ -9,8 +9,8 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
-from pymc_dmh.base.blas import single_blas_thread
 from pymc_dmh.base.log import silenced
+from pymc_dmh.base.process import no_full_collection, single_blas_thread
 from pymc_dmh.model.variables.choice import is_bambi, pymc_model
 from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
@@ -74,6 +74,9 @@ def sample(
     keywords = Keywords(**locals())
     with contextlib.ExitStack() as stack:
         stack.enter_context(silenced(keywords.quiet))
+        (uncollected := stack.enter_context(contextlib.ExitStack())).enter_context(
+            no_full_collection
+        )
         folder, drawn_seed = None, None
         if keywords.checkpoint is not None:
             folder = stack.enter_context(contextlib.closing(Checkpoint(keywords.checkpoint)))
@@ -91,6 +94,9 @@ def sample(
             keywords.var_names = bambi.traced_names(bambi_model, keywords.var_names)
         stack.enter_context(single_blas_thread)
         setup = set_up(steps, keywords)
+        if not setup.runner.runs_in_threads:
+            # A user's code may leave any amount of garbage.
+            uncollected.close()
         run = Run(setup, keywords, finish, folder, drawn_seed)
         run.sample()
         return run.result()

@@ -14,6 +14,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
 
 # Scalar Ops that are constant over whole regions.
 PIECEWISE = (
@@ -58,6 +59,22 @@ def is_foreign(op: Op) -> bool:
     # An OpFromGraph is no more than its graph, whoever defines its class.
     is_known = type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_dmh."))
     return isinstance(op, FromFunctionOp) or not (is_known or isinstance(op, OpFromGraph))
+
+
+def is_drawn(variable: Variable) -> bool:
+    """Whether the Op that makes it draws random numbers."""
+    inputs = variable.owner.inputs if variable.owner else ()
+    return any(isinstance(given.type, RandomType) for given in inputs)
+
+
+def is_random(variable: Variable) -> bool:
+    return any(map(is_drawn, ancestors([variable])))
+
+
+def inferred_shape(variable: Variable) -> TensorVariable:
+    """Its shape from those of its inputs, as far as PyTensor can tell without computing it."""
+    copied = clone_replace([as_tensor(variable).shape])
+    return cast(list[TensorVariable], rewrite_graph(copied, ["ShapeOpt", "canonicalize"]))[0]
 
 
 def is_dense(variable: Variable) -> bool:

@@ -10,11 +10,10 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.type import RandomType
 
 from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.branches import nodes_reached
-from pymc_dmh.model.graphs.ops import as_tensor, without_dims
+from pymc_dmh.model.graphs.ops import as_tensor, is_drawn, without_dims
 from pymc_dmh.model.tape.values import Given, Values
 
 # What NumPy and PyTensor raise for shapes. Their subclasses are for values.
@@ -90,5 +89,4 @@ def refuse_if_random(terms: Sequence[Variable]) -> None:
 
 
 def _draws(logp: Variable) -> list[Op]:
-    nodes = (variable.owner for variable in ancestors([logp]) if variable.owner)
-    return [node.op for node in nodes if any(isinstance(v.type, RandomType) for v in node.inputs)]
+    return [variable.owner.op for variable in ancestors([logp]) if is_drawn(variable)]

@@ -243,7 +243,7 @@ class Registers(dict[int, Lanes]):
 def fused_if_it_pays(
     draft: Draft, outputs: Names, work: float, calls: int, encode: Encoder
 ) -> tuple[MachineCode, float] | None:
-    """A draft that takes `work` on the tape and has so many `calls`, compiled, and its work then."""
+    """The code and the work of a draft that has so many `calls`, of that `work` on the tape."""
     try:
         steps = steps_of(draft, [outputs])
     except Uncovered:

@@ -12,7 +12,7 @@ from pymc_dmh.model.tape.operations import Operation
 if TYPE_CHECKING:
     from pymc_dmh.model.tape.draft import Draft
 
-# The series and continued fractions of PyTensor's gradients take about this many passes of a `Loop`.
+# The series and continued fractions of PyTensor's gradients take about this many passes.
 USUAL_PASSES = 20
 
 

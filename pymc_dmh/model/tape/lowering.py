@@ -4,21 +4,24 @@ Whatever depends on data alone is computed on the way, by the Op's own NumPy cod
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import cast
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_dmh.model.graphs.ops import branch_of, is_foreign, is_if_else
+from pymc_dmh.model.graphs.ops import (
+    branch_of,
+    inferred_shape,
+    is_drawn,
+    is_foreign,
+    is_if_else,
+    is_random,
+)
 from pymc_dmh.model.tape.draft import Draft
 from pymc_dmh.model.tape.names import Uncovered
 from pymc_dmh.model.tape.rules import (
@@ -126,10 +129,8 @@ class Lowering:
     def _shape(self, node: Apply) -> Value:
         """Without the tensor itself where that can be, since it may be large or random."""
         (tensor,), shape = node.inputs, node.inputs[0].type.shape
-        if None in shape and _is_random(tensor):
-            copied = clone_replace(Shape()(tensor, return_list=True))
-            (lengths,) = cast(list[Variable], rewrite_graph(copied, ["ShapeOpt", "canonicalize"]))
-            if any(map(_is_random, ancestors([lengths]))):
+        if None in shape and is_drawn(tensor):
+            if is_random(lengths := inferred_shape(tensor)):
                 raise Uncovered("it draws random numbers")
             shape = data_of(self.value_of(lengths))
         elif None in shape:
@@ -167,12 +168,6 @@ class Lowering:
             dtype = np.dtype(node.outputs[0].type.dtype)
             results = [scalars.accumulated(site, results[0], dtype)]
         return list(map(value_from, results, node.outputs))
-
-
-def _is_random(variable: Variable) -> bool:
-    return variable.owner is not None and any(
-        isinstance(given.type, RandomType) for given in variable.owner.inputs
-    )
 
 
 def _rule_for(op: Op) -> Rule | None:

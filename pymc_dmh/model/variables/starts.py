@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc import Model
 from pymc.initial_point import (
     convert_str_to_rv_dict,
@@ -12,12 +13,13 @@ from pymc.initial_point import (
     make_initial_point_fn,
 )
 from pytensor.compile.mode import FAST_COMPILE
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.unsupported import Unsupported
-from pymc_dmh.model.graphs.ops import without_dims
+from pymc_dmh.model.graphs.ops import inferred_shape, is_random, operation, rebuilt, without_dims
 from pymc_dmh.model.tape.values import Values
 
 Point = dict[str, np.ndarray]
@@ -39,7 +41,7 @@ class Start:
             # With PyMC's rewrites of it, so that the two agree to the last bit.
             graph = FunctionGraph(outputs=clone_replace(without_dims(values)), clone=False)
             FAST_COMPILE.optimizer.rewrite(graph)
-        self._values = list(graph.outputs)
+        self._values = rebuilt(graph.outputs, _without_draws)
         self._compiled: Callable[[int], Point] | None = None
 
     def __call__(self, seed: int) -> Point:
@@ -59,6 +61,16 @@ class Start:
         if self._compiled is None:
             self._compiled = make_initial_point_fn(model=self._model, overrides=self._initvals)
         return list(self._compiled(seed).values())
+
+
+def _without_draws(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """`zeros_like` of a random variable, as many support points are, needs only its shape."""
+    output = node.outputs[0]
+    if operation(output) != "Second" or not is_random(inputs[0]):
+        return None
+    lengths = inferred_shape(output)
+    filled = pt.alloc(inputs[1], *(lengths[axis] for axis in range(output.type.ndim)))
+    return [filled.astype(output.type.dtype)]
 
 
 def starts_for(model: Model, initvals: Any, chains: int) -> list[Start]:

@@ -20,7 +20,7 @@ from pymc_dmh.model.tape.rules.rule import (
     value_from,
 )
 
-# So few nodes in all are lowered in a moment. Written out, what is known in a step is computed once.
+# Up to so many nodes in all, the steps are written out, and what data decide in them is settled.
 _SHORT = 300
 # Nanoseconds for a step of PyTensor's own loop, beside its arithmetic.
 _COMPILED_STEP = 300.0
