@@ -121,6 +121,12 @@ class Sampler:
         return sum(start[str(variable.name)].size for variable in self.variables)
 
     @property
+    def size_to_learn(self) -> int:
+        """The `size` less the points of Gaussian processes, which need no tuning once mapped."""
+        effects = self.target.effects
+        return self.size - sum(one.places.size for one in (effects.processes if effects else ()))
+
+    @property
     def has_chain(self) -> bool:
         return self._chain is not None
 

@@ -160,7 +160,8 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
     @property
     def default_tune_steps(self) -> int:
         """The draws to tune for if `tune` is not given, which follow the size of the model."""
-        is_small = self._sampler.options.adapt == "auto" and self._sampler.size <= _SMALL_MODEL
+        sampler = self._sampler
+        is_small = sampler.options.adapt == "auto" and sampler.size_to_learn <= _SMALL_MODEL
         usual = _SHORT_TUNE if is_small else _LONG_TUNE
         return usual if self._tune_steps is None else self._tune_steps
 

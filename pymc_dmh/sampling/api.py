@@ -51,7 +51,7 @@ def sample(
     Parameters
     ----------
     tune : int, optional
-        By default 350 for up to 50 parameters, and otherwise 1000.
+        By default 350 for up to 50 parameters beside any Gaussian process, and otherwise 1000.
     cores : int, optional
         By default all that this process may use.
     step : DirectionalMetropolis, optional

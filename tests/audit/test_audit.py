@@ -18,8 +18,8 @@ from pymc_dmh.kernel.effects.records import Factor, Quadratic
 from pymc_dmh.layers import density
 from pymc_dmh.model import shortcuts, target
 from pymc_dmh.model.effects import block, process, rewriting, series, stand_in
-from pymc_dmh.model.glm import likelihood, links, op, predictor
-from pymc_dmh.model.tape import draft, operations
+from pymc_dmh.model.glm import any_family, axes, links, op, own_family, predictor
+from pymc_dmh.model.tape import draft, fusing, operations
 from pymc_dmh.model.tape.reading import Reading
 from pymc_dmh.model.tape.rules import scalars
 from pymc_dmh.sampling import recorder
@@ -27,6 +27,7 @@ from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import eight_schools, every_kind, exact_tau, schools_step
 from tests.support.priors import gaussian_process, heavy_schools, synthetic_control
 from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.tapes import every_loop
 from tests.support.targets import assert_same_as_pymc, blocks_of, is_fused
 
 _rng = np.random.default_rng(0)
@@ -73,9 +74,13 @@ def reversed_cells(found):
     return found and found._replace(cells=found.cells[::-1])
 
 
+def one_more(rows):
+    return rows._replace(numbers=[numbers + 1 for numbers in rows.numbers])
+
+
 PULLBACK = "pullback" if hasattr(pytensor.graph.Op, "pullback") else "L_op"
 FAULTS = {
-    "merging": (altered(likelihood, "merged", lambda r: r._replace(first=r.first + 1)), "logp"),
+    "merging": (altered(own_family, "merged", one_more), "logp"),
     "link": (altered(links, "factorised", lambda p: p._replace(data=None)), "logp"),
     "predictor": (altered(predictor, "_scaled", lambda t: t._replace(weight=-t.weight)), "logp"),
     "reading": (
@@ -112,6 +117,27 @@ def test_a_faulty_shortcut_is_not_taken(name, monkeypatch, fallbacks):
     assert not is_fused(step)
     assert not blocks_of(step)
     assert_same_as_pymc(step)
+
+
+ROW_FAULTS = {
+    "strata": (altered(any_family, "_strata", lambda strata: strata[1:] + strata[:1] * 2), "logp"),
+    "axes": (altered(axes.RowAxes, "columns", lambda own: [np.sort(c) for c in own]), "logp"),
+    "digamma": (
+        lambda monkeypatch: monkeypatch.setitem(fusing._FORMS, "psi", fusing._FORMS["log_gamma"]),
+        "gradient",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROW_FAULTS)
+def test_a_faulty_loop_over_rows_is_not_taken(name, monkeypatch, fallbacks):
+    with pm.Model(), every_loop():
+        rate = pm.math.exp(pm.Normal("b") * np.arange(60) / 60 + pm.Normal("u", shape=4)[GROUP])
+        pm.ZeroInflatedNegativeBinomial("y", 0.8, rate, pm.HalfNormal("a"), observed=COUNTS)
+        assert is_fused(DirectionalMetropolis())
+        ROW_FAULTS[name][0](monkeypatch)
+        assert not is_fused(DirectionalMetropolis())
+    assert ROW_FAULTS[name][1] in fallbacks.pop()
 
 
 def doubled_products(found):
@@ -212,7 +238,7 @@ def test_a_fault_that_new_data_bring_out(name, monkeypatch, fallbacks):
         pm.Poisson("y", rate * np.ones(60), observed=pm.Data("counts", COUNTS))
         step = DirectionalMetropolis()
         assert is_fused(step)
-        (FAULTS["merging"][0] if name == "merging" else altered(likelihood, "merged", failing))(
+        (FAULTS["merging"][0] if name == "merging" else altered(own_family, "merged", failing))(
             monkeypatch
         )
         for counts in (2 * COUNTS, 3 * COUNTS):

@@ -8,7 +8,9 @@ from pytensor import sparse
 from scipy import stats
 from scipy.sparse import csr_matrix
 
+from benchmarks.wait_models import autoregression, correlated_slopes, zero_sum
 from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.model.variables import starts
 from tests.support.montecarlo import (
     assert_each_follows,
     assert_follows,
@@ -123,3 +125,9 @@ def test_data_changed_between_two_draws_is_seen():
         point, (draw_stats,) = step.step(point)
     assert draw_stats["lp"] == pytest.approx(stats.norm(3).logpdf(point["x"]).sum())
     assert draw_stats["n_steps"] == 2
+
+
+@pytest.mark.parametrize("build", [correlated_slopes, zero_sum, autoregression])
+def test_a_start_that_needs_only_a_random_variables_shape_compiles_nothing(build, monkeypatch):
+    monkeypatch.setattr(starts, "make_initial_point_fn", None)
+    assert all(np.isfinite(value).all() for value in starts.Start(build())(0).values())

@@ -203,9 +203,21 @@ LEFT_OUT = {
 }
 
 
-def _limited(wrapper, name):
+def _by_row(value, parameters):
+    """Each parameter has an entry for each row."""
+    return {k: v if k == "fixed" else [v] * len(value) for k, v in parameters.items()}
+
+
+BY_ROW = {name: plain(name, row[0], **_by_row(*row)) for name, row in _SCALAR.items()} | {
+    name: plain(name, _OTHERS[name][0], **_by_row(*_OTHERS[name]))
+    for name in ("Categorical", "HurdleNegativeBinomial", "HurdlePoisson")
+}
+
+
+def limited(wrapper, name, by_row=False):
     """Its outer two values are on the limits."""
     value, parameters = _SCALAR[name]
+    parameters = _by_row(value, parameters) if by_row else parameters
 
     def define():
         given = {key: free(key, start) for key, start in parameters.items() if key != "fixed"}
@@ -217,7 +229,7 @@ def _limited(wrapper, name):
 
 _NO_LOGCDF = ("AsymmetricLaplace", "BetaBinomial", "HalfStudentT", "Rice", "SkewNormal", "VonMises")
 LIMITED = {
-    f"{wrapper.__name__} {name}": _limited(wrapper, name)
+    f"{wrapper.__name__} {name}": limited(wrapper, name)
     for wrapper in (pm.Censored, pm.Truncated)
     for name in _SCALAR
     if name not in _NO_LOGCDF and not (wrapper is pm.Truncated and "ZeroInflated" in name)

@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
@@ -16,12 +17,16 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 from pytensor.scalar.loop import ScalarLoop
 
+from pymc_dmh.model.glm import any_family
+from pymc_dmh.model.glm.likelihood import find_likelihoods
 from pymc_dmh.model.graphs.flat import FlatInputs
 from pymc_dmh.model.graphs.gradients import differentiate
+from pymc_dmh.model.graphs.parameters import ModelGraph
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.tape import encoding
 from pymc_dmh.model.tape.function import Tape
 from pymc_dmh.model.tape.names import NAN
+from pymc_dmh.model.tape.values import Values
 from pymc_dmh.model.tape.work_area import WorkArea
 from pymc_dmh.model.variables.layout import Layout
 
@@ -30,9 +35,16 @@ GRAPHS = int(os.environ.get("DMH_GRAPHS", "60"))
 MODE = os.environ.get("DMH_MODE") or Mode("py", "fast_run").excluding(
     "fusion", "inplace", "cxx_only", "BlasOpt"
 )
+# The usual bounds and the models' own, beyond them, and far into the tails.
+EDGES = (0.0, 1.0, -1.0, -2.0, 3.0, 1e-3, 40.0, -40.0, 800.0, -800.0)
 # PyTensor keeps its default mode. If that were first made below, with no C++ compiler, all later
 # tests would run their graphs in Python.
 get_default_mode()
+
+
+def every_loop():
+    """Within this, the rows of a likelihood are compiled however few they are."""
+    return mock.patch.multiple(any_family, LEAST_ROWS=2, MAX_ROWS=0)
 
 
 def scalar_op_named(name):
@@ -68,15 +80,35 @@ class PoisonedArea(WorkArea):
         super().release(start, size)
 
 
+def assert_agree_on_edges(pair, precision=1e-7):
+    """At ordinary points, and with one entry of each variable on a bound or far in a tail."""
+    rng = np.random.default_rng(0)
+    assert np.isfinite(pair.assert_agree(pair.start, precision))
+    for _ in range(3):
+        pair.assert_agree(pair.start + rng.uniform(-0.09, 0.09, pair.start.size), precision)
+    for _, place, _, _ in pair.layout.parts:
+        for edge in EDGES:
+            x = pair.start.copy()
+            x[rng.integers(place.start, place.stop)] = edge
+            pair.assert_agree(x, precision)
+
+
 class Pair:
     """A model's logp and gradient in its continuous variables, computed in both ways."""
 
-    def __init__(self, model, point=None):
+    def __init__(self, model, point=None, in_loops=False):
         self.point, variables = point or model.initial_point(), model.continuous_value_vars
         self.layout = Layout(variables, {name: v.shape for name, v in self.point.items()})
         self.inputs = FlatInputs(model, variables, self.layout, self.point)
+        terms, self.loops = dict(enumerate(model.logp(sum=False))), []
+        if in_loops:
+            values = Values({variable: self.point[variable.name] for variable in model.value_vars})
+            with every_loop():
+                self.loops = find_likelihoods(terms, ModelGraph(model), values)
+        terms |= {loop.key: loop.logp for loop in self.loops}
+        logp = pt.add(*(term.sum() for term in terms.values())) if in_loops else model.logp()
         with mock.patch.object(encoding, "WorkArea", PoisonedArea):
-            self.tape = Tape(self._graph(*stabilised([model.logp()]), variables))
+            self.tape = Tape(self._graph(*stabilised([logp]), variables))
         # As PyMC makes it for its own samplers.
         graph = self._graph(rewrite_pregrad(clone_replace(model.logp())), variables)
         self.start, (x, *outputs) = self.layout.ravel(self.point), graph.for_pytensor()

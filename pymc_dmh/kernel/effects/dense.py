@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dsymm, dtrmm, dtrmv, dtrsm, dtrsv
+from scipy.linalg.blas import daxpy, dgemm, dtrmm, dtrmv, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from pymc_dmh.kernel.addresses import Pointer
@@ -41,15 +41,14 @@ class _System(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     linear_rows: np.ndarray
-    # T, which each evaluation fills in, and the weights of a lower triangle with half a diagonal.
+    # T, which each evaluation fills in, and which of its entries are in the lower triangle.
     whitening: np.ndarray
-    half: np.ndarray
+    is_lower: np.ndarray
 
 
 class _Factored(NamedTuple):
     precisions: np.ndarray
-    # HT, TᵀHT, R, the r before Tᵀ, and R⁻¹r.
-    product: np.ndarray
+    # TᵀHT, R, the r before Tᵀ, and R⁻¹r.
     curvature: np.ndarray
     root: np.ndarray
     pull: np.ndarray
@@ -91,7 +90,7 @@ class DenseDensity(EffectsDensity):
             columns=pairs[0],
             linear_rows=ranks[prior.linear_rows],
             whitening=np.eye(count),
-            half=np.asfortranarray(np.tri(count) - np.eye(count) / 2),
+            is_lower=np.asfortranarray(np.tri(count, dtype=bool)),
         )
 
     @property
@@ -111,7 +110,7 @@ class DenseDensity(EffectsDensity):
             whitening[span, span] = process.factor_in(precisions)
         product = system.curvature @ whitening
         # Transposed, an array is in the order that BLAS takes with no copy.
-        curvature = dtrmm(1.0, whitening.T, product.T, side=1, trans_a=1)
+        curvature = dtrmm(1.0, whitening.T, product.T, side=1, trans_a=1, overwrite_b=1)
         matrix = precisions[0] * curvature
         np.einsum("ii->i", matrix)[:] += system.prior_curvature
         np.add.at(matrix, (system.rows, system.columns), precisions[prior.sources])
@@ -121,7 +120,7 @@ class DenseDensity(EffectsDensity):
         pull = precisions[0] * system.slope + system.prior_slope
         np.add.at(pull, system.linear_rows, precisions[prior.linear_sources])
         shift = dtrsv(root, dtrmv(whitening.T, pull), lower=1)
-        return _Factored(precisions, product, curvature, root, pull, shift)
+        return _Factored(precisions, curvature, root, pull, shift)
 
     def _evaluate(self, y: np.ndarray, out: np.ndarray) -> float:
         system, size = self._system, self.size
@@ -170,30 +169,46 @@ class DenseDensity(EffectsDensity):
         gradient[system.latents] = of_y = dtrsv(root, of_white, lower=1)
         of_r = dtrsv(root, of_y, lower=1, trans=1)
 
-        # The slopes in RRᵀ are R⁻ᵀ Φ(RᵀR̄) R⁻¹, and RᵀR̄ is −I less a matrix of rank two.
+        # The slopes in A = RRᵀ are R⁻ᵀ S R⁻¹, where S has the lower half of RᵀR̄ on both sides, and
+        # RᵀR̄ is −I less a matrix of rank two.
         left = np.array([factored.shift + y[system.latents], of_y])
         inner = (np.array([of_y, factored.shift]).T @ left).T
         np.einsum("ii->i", inner)[:] += 1.0
-        inner *= system.half
-        inner = dtrsm(-0.5, root, inner, lower=1, trans_a=1, overwrite_b=1)
-        inner = dtrsm(1.0, root, inner, side=1, lower=1, overwrite_b=1)
-        of_matrix = inner + inner.T
+        inner = dtrsm(-0.5, root, _mirrored(inner, system.is_lower), side=1, lower=1, overwrite_b=1)
+        of_matrix = dtrsm(1.0, root, inner, lower=1, trans_a=1)
 
         argument = np.zeros(size + factored.precisions.size)
         argument[:size], slopes = out[size : 2 * size], argument[size:]
-        slopes[0] = np.einsum("ij,ij->", factored.curvature, of_matrix)
-        slopes[0] += system.slope @ dtrmv(system.whitening.T, of_r, trans=1)
+        white_r = dtrmv(system.whitening.T, of_r, trans=1)
+        slopes[0] = np.vdot(factored.curvature.T, of_matrix.T) + system.slope @ white_r
         repeats = 1 + (system.rows != system.columns)
         np.add.at(slopes, prior.sources, repeats * of_matrix[system.rows, system.columns])
         np.add.at(slopes, prior.linear_sources, of_r[system.linear_rows])
-        of_factor = (np.array([of_u, factored.pull]).T @ np.array([white, of_r])).T
-        weight, symmetric = 2 * factored.precisions[0], np.asfortranarray(of_matrix)
-        of_factor = dsymm(weight, symmetric, factored.product.T, 1.0, of_factor, overwrite_c=1).T
+
+        # Those in the covariance are T⁻ᵀ S T⁻¹, where S has the lower half of TᵀT̄ on both sides. In
+        # the rows of a process, that is 2(A − I)Ā and a matrix of rank two.
+        product = dtrmm(2.0, root, inner, lower=1, overwrite_b=1)
+        product = daxpy(of_matrix.ravel("F"), product.ravel("F"), a=-2.0).reshape(root.shape).T
+        left = np.array([of_white, dtrmv(system.whitening.T, factored.pull)])
+        left[0, :count] += white[:count]
+        product = dgemm(1.0, left.T, np.array([white, of_r]), 1.0, product, overwrite_c=1)
         for process, span in zip(self.effects.processes, self._spans, strict=True):
-            process.factor_in(slopes)[:] = of_factor[span, span]
+            upper = np.asfortranarray(system.whitening.T[span, span])
+            own = _mirrored(product[span, span], system.is_lower[span, span])
+            own = dtrsm(1.0, upper, own, side=1, trans_a=1, overwrite_b=1)
+            # Twice the slopes, since an entry below the diagonal stands for two.
+            process.factor_in(slopes)[:] = dtrsm(1.0, upper, own, overwrite_b=1).T
+            np.einsum("ii->i", process.factor_in(slopes))[:] /= 2
         self.effects.graphs.pull_back(argument, out[:size])
         out[:size] += gradient
         return float(out[-1] + self._log_prior(white) - np.log(root.diagonal()).sum())
+
+
+def _mirrored(matrix: np.ndarray, is_lower: np.ndarray) -> np.ndarray:
+    """The symmetric matrix with this one's lower triangle, in the order that BLAS takes."""
+    whole = np.array(matrix.T, order="F")
+    np.copyto(whole, matrix, where=is_lower)
+    return whole
 
 
 def density_of(effects: Effects, size: int) -> EffectsDensity:

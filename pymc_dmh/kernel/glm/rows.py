@@ -67,6 +67,7 @@ def distinct_predictors(rows: Rows) -> int:
 def _hashes(keys: list[np.ndarray], count: int) -> np.ndarray:
     hashes = np.zeros(count)
     for key, factor in zip(keys, np.random.default_rng(0).uniform(1, 2, len(keys)), strict=True):
+        key = np.nan_to_num(key, posinf=0.5, neginf=-0.5)
         hashes += key * (factor / max(float(np.abs(key).max()), 1e-300))
     return hashes
 

@@ -60,6 +60,10 @@ class Process(Block):
         none = np.empty(0, np.int64)
         return Precision(self.factor.ravel(), self.shape[0] ** 2, PriorTerms(none, none, none))
 
+    def pulled_back(self) -> TensorVariable:
+        """What the chain gives slopes in, in place of the factor: half of the covariance."""
+        return pt.tril(_covariance_of(self.factor)).ravel()
+
     def batches(self) -> list[Batch]:
         return [Batch(self.places, "series")]
 
@@ -94,6 +98,21 @@ def non_centred(
         if others and all(map(is_scalar, others)):
             multiplier = safe_multiplier(pt.mul(1.0, *others).squeeze())
     return Process(rv, value, shape, multiplier * matrix, multiplier=multiplier)
+
+
+def _covariance_of(factor: TensorVariable) -> TensorVariable:
+    """The factor times its transpose, where it can be without a way through the factorisation."""
+    node, kind = factor.owner, operation(factor)
+    op = node and getattr(node.op, "core_op", node.op)
+    if type(op).__name__ == "Cholesky" and op.lower:
+        return node.inputs[0]
+    if kind == "same" or isinstance(op, SpecifyShape):
+        return _covariance_of(node.inputs[0])
+    # Each other operand scales the rows.
+    if kind == "Mul" and len(wide := [v for v in node.inputs if v.type.shape[1] != 1]) == 1:
+        scales = pt.mul(1.0, *(v for v in node.inputs if v is not wide[0]))
+        return _covariance_of(wide[0]) * (scales * scales.T)
+    return pt.dot(factor, factor.T)
 
 
 def _may_go_unused(graph: ModelGraph, value: Variable) -> bool:

@@ -88,9 +88,14 @@ class Deviations:
         parts = [Precision(weight[None], 1, PriorTerms(none, none, none))]
         parts += [block.precision() for block in blocks]
         precision = joined(parts, [0, *(self._places[block.value].start for block in blocks)])
-        (vector,) = with_safe_roots(without_dead_branches(self._substituted([precision.values])))
+        with_slopes = [
+            block.pulled_back() if isinstance(block, Process) else part.values
+            for block, part in zip([None, *blocks], parts, strict=True)
+        ]
+        both = [precision.values, flattened(with_slopes) if self._processes else precision.values]
+        vector, sloped = with_safe_roots(without_dead_branches(self._substituted(both)))
         slopes = pt.tensor("slopes", dtype="float64", shape=(precision.size,))
-        pulled = differentiate((vector * slopes).sum(), self.variables, self._layout, "auto").slopes
+        pulled = differentiate((sloped * slopes).sum(), self.variables, self._layout, "auto").slopes
         deviations = {part.value: part.deviation() for part in self._parts}
         inverse = with_safe_roots([deviations.get(variable, variable) for variable in self._given])
         processes = [

@@ -43,6 +43,8 @@ class Recipe(NamedTuple):
 
     inputs: list[Place]
     make: Callable[..., Any]
+    # Whether it only moves the entries of one input.
+    is_move: bool = False
 
 
 class RowAxes:
@@ -94,7 +96,9 @@ class RowAxes:
             return Recipe([_broadcast(given, axes) for given in node.inputs], op)
         if name == "DimShuffle":
             found = dict(zip(op.new_order, axes, strict=True))
-            return Recipe([Place(node.inputs[0], tuple(map(found.get, range(op.input_ndim))))], op)
+            return Recipe(
+                [Place(node.inputs[0], tuple(map(found.get, range(op.input_ndim))))], op, True
+            )
         if name in REDUCING:
             kept, along = iter(axes), axes_of(node)
             own = (None if k in along else next(kept) for k in range(node.inputs[0].type.ndim))
@@ -135,7 +139,7 @@ class RowAxes:
             is_whole = len(parts) == 1 and fixed == list(range(total))
             return (parts[0] if is_whole else flat[fixed]).reshape(shape)
 
-        return Recipe(inputs, make)
+        return Recipe(inputs, make, len(inputs) == 1)
 
     def _picked(self, entries: TensorVariable, places: np.ndarray) -> TensorVariable:
         """The entry that each row picks, such as the probability of its own category."""

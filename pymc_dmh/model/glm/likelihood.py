@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,13 @@ from pymc_dmh.model.glm.own_family import OwnFamily
 from pymc_dmh.model.glm.predictor import Coefficients, Laid
 from pymc_dmh.model.graphs.ops import as_tensor, in_float64
 from pymc_dmh.model.graphs.parameters import ModelGraph
-from pymc_dmh.model.tape.draft import MAX_ROWS
 from pymc_dmh.model.tape.values import Values
 
 # An observed variable, or the number of a potential.
 Key = TensorVariable | int
+# Our own families leave a predictor that is not linear to the tape, row by row. Past so many
+# entries that is slower than a compiled loop, which takes the predictor in.
+_MOST_LEFT = 100_000
 
 
 class Likelihood:
@@ -53,6 +55,10 @@ class Likelihood:
         self.table.set_value(np.zeros(0, dtype=np.int64))
         self.sweep: Sweep | None = None
         laid = self.family.lay_out(values)
+        # Data with no rows say nothing of the coefficients.
+        if not laid.rows.size:
+            sizes = {own: np.size(values[own.variable]) for own in self._coefficients}
+            laid = laid._replace(coefficients=sizes)
         require(list(laid.coefficients) == list(self._coefficients))
         require(len(laid.scalars) == len(self._scalars))
         require(equal_computations(laid.scalars, self._scalars))  # type: ignore[arg-type]
@@ -68,31 +74,24 @@ def find_likelihoods(
     terms: Mapping[Key, TensorVariable], graph: ModelGraph, values: Values
 ) -> list[Likelihood]:
     """The likelihoods of those `terms` that a sweep computes faster than the tape would."""
-    found = []
-    for key, term in terms.items():
-        # Our own families leave a predictor that is not linear to the tape, row by row, where a
-        # compiled loop may take it in.
-        best = None
-        for family, laid in _ways(key, term, graph, values):
-            if best is None or _left_to_tape(laid) < _left_to_tape(best[1]) / 2:
-                best = family, laid
-            if _left_to_tape(laid) < min(laid.rows.size, MAX_ROWS):
-                break
-        found += [Likelihood(key, *best)] if best else []
-    return found
+    found = (_likelihood_of(key, term, graph, values) for key, term in terms.items())
+    return [likelihood for likelihood in found if likelihood is not None]
 
 
-def _ways(
+def _likelihood_of(
     key: Key, term: TensorVariable, graph: ModelGraph, values: Values
-) -> Iterator[tuple[OwnFamily | AnyFamily, Laid]]:
+) -> Likelihood | None:
+    best: tuple[OwnFamily | AnyFamily, Laid] | None = None
     with contextlib.suppress(Unsupported, RecursionError):
         if not isinstance(key, int):
-            own = OwnFamily(key, graph)
-            require(bool((laid := own.lay_out(values)).coefficients))
-            yield own, laid
+            laid = (own := OwnFamily(key, graph)).lay_out(values)
+            best = (own, laid) if laid.coefficients else None
+    left = _left_to_tape(best[1]) if best else math.inf
     with contextlib.suppress(Unsupported, RecursionError):
-        other = AnyFamily(term, graph.model.check_bounds)
-        yield other, other.lay_out(values)
+        if left > _MOST_LEFT:
+            laid = (other := AnyFamily(term, graph.model.check_bounds)).lay_out(values)
+            best = (other, laid) if _left_to_tape(laid) < left / 2 else best
+    return best and Likelihood(key, *best)
 
 
 def _left_to_tape(laid: Laid) -> int:

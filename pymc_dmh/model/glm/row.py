@@ -37,11 +37,11 @@ class Row:
 
     def __init__(self, term: TensorVariable, shapes: Shapes, check_bounds: bool) -> None:
         self._shapes, self._check_bounds = shapes, check_bounds
-        lengths = shapes[term]
-        self.axes = RowAxes(shapes, tuple(n for n in lengths if n != 1), self._choice)
         self.predictors: dict[TensorVariable, Place] = {}
         # With a column for each entry.
         self.data: dict[TensorVariable, list[np.ndarray]] = {}
+        lengths = tuple(length for length in shapes[term] if length != 1)
+        self.axes = RowAxes(shapes, lengths, functools.partial(_choice, self.data))
         # Whether a check of PyMC's holds in all rows, and whether this row fails it.
         self.checks: dict[TensorVariable, TensorVariable] = {}
         # A variable that only lends its shape is not read.
@@ -55,6 +55,8 @@ class Row:
         self._of = functools.cache(self._made)
         self._sources = functools.cache(self._linear_in)
         self.logp = self._of(self.axes.found_in(term)).sum()
+        # Cycles would keep the columns alive until the next full collection.
+        del self._recipe, self._of, self._sources
 
     def _made(self, place: Place) -> TensorVariable:
         variable = place.variable
@@ -69,7 +71,16 @@ class Row:
             own = self._input(place, "float64")
             self.predictors[own] = place
             return own if is_real(variable) else own.astype(variable.type.dtype)
+        if operation(variable) == "Log":
+            return self._logarithm(*recipe.inputs)
         return recipe.make(*map(self._of, recipe.inputs))
+
+    def _logarithm(self, place: Place) -> TensorVariable:
+        """Taken before a row picks its entry, where it can meet a softmax and be made stable."""
+        recipe = self._recipe(place) if place.variable in self._shapes.varying else None
+        if recipe is not None and recipe.is_move:
+            return recipe.make(self._logarithm(*recipe.inputs))
+        return pt.log(self._of(place))
 
     def _input(self, place: Place, dtype: str) -> TensorVariable:
         require(0 < math.prod(shape := self.axes.shape_for_a_row(place)) <= MAX_WIDTH)
@@ -85,10 +96,6 @@ class Row:
             entries = np.reshape([column[0] for column in columns], own.type.shape)
             return pt.constant(entries, dtype=array.dtype.name)
         self.data[own] = columns
-        return own
-
-    def _choice(self, truths: np.ndarray) -> TensorVariable:
-        self.data[own := pt.scalar(dtype="bool")] = [truths]
         return own
 
     def _checked(self, node: Apply, place: Place) -> TensorVariable:
@@ -151,3 +158,8 @@ class Row:
 
     def _width(self, place: Place) -> int:
         return math.prod(self.axes.shape_for_a_row(place))
+
+
+def _choice(data: dict[TensorVariable, list[np.ndarray]], truths: np.ndarray) -> TensorVariable:
+    data[own := pt.scalar(dtype="bool")] = [truths]
+    return own

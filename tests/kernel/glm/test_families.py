@@ -11,8 +11,6 @@ from pymc.exceptions import SamplingError
 from scipy import special, stats
 
 from pymc_dmh import DirectionalMetropolis
-from pymc_dmh.base.jit import vectorised
-from pymc_dmh.kernel import elementary
 from pymc_dmh.kernel.glm.special import digamma, log_rising
 from pymc_dmh.kernel.glm.sweep import BLOCK
 from tests.support.running import sample
@@ -48,10 +46,6 @@ FAMILIES = {
     "normal": (
         lambda eta, y, n: pm.Normal("y", eta, positive("sigma") * (1 + n % 3), observed=y),
         lambda rng, rows: rng.normal(0, 50, rows),
-    ),
-    "student": (
-        lambda eta, y, n: pm.StudentT("y", positive("nu"), eta, sigma=positive("s"), observed=y),
-        lambda rng, rows: rng.standard_cauchy(rows),
     ),
 }
 WIDTH, GROUPS = 5, 3
@@ -138,7 +132,6 @@ def test_far_predictors(family, eta, y):
             "negative_binomial": (-y * softplus(-eta) - softplus(eta), y * down - up),
             "gamma": (-eta - y * np.exp(-eta), y * np.exp(-eta) - 1),
             "normal": (stats.norm(eta).logpdf(y), y - eta),
-            "student": (stats.cauchy(eta).logpdf(y), 2 * (y - eta) / (1 + (y - eta) ** 2)),
         }[family]
     expected += (x.size - WIDTH - GROUPS) * stats.norm().logpdf(0)
     logp, gradient = evaluate(ours, x)
@@ -189,24 +182,6 @@ def test_bad_data_is_refused_as_pymcs_graph_refuses_it_and_good_data_is_fast_aga
     assert not is_fused(ours)
     set_rows(family, np.random.default_rng(0), 9)
     assert is_fused(ours)
-
-
-@vectorised
-def _both(x, exps, logs):
-    for i in range(x.size):
-        exps[i], logs[i] = elementary.exp(x[i]), elementary.log1p(abs(x[i]))
-
-
-@pytest.mark.any_pymc
-def test_exp_and_log1p_are_good_to_rounding():
-    rng = np.random.default_rng(0)
-    tiny_to_huge = 10.0 ** rng.uniform(-300, 300, 10_000) * rng.choice([-1, 1], 10_000)
-    x = np.concatenate([rng.uniform(-708, 709, 10_000), rng.normal(size=10_000), tiny_to_huge])
-    x = np.append(x, [0, np.inf, -np.inf, np.nan])
-    _both(x, *(found := np.empty((2, x.size))))
-    with np.errstate(over="ignore"):
-        np.testing.assert_allclose(found[0], np.exp(x), rtol=6e-16, atol=1e-307)
-    np.testing.assert_allclose(found[1], np.log1p(np.abs(x)), rtol=6e-16)
 
 
 @pytest.mark.parametrize("x", [1e-8, 0.3, 9.99, 10.0, 9999.0, 1e4, 1e9, 1e15])

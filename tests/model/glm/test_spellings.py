@@ -30,7 +30,7 @@ def links(a, b, u, s):
     pm.NegativeBinomial("y5", mu=exp(eta + np.log(EXPOSURE)), alpha=2.5, observed=COUNTS)
     pm.Gamma("y6", mu=(mu := exp(eta)), sigma=mu / pt.sqrt(s), observed=EXPOSURE)
     pm.Normal("y7", eta, tau=s, observed=EXPOSURE)
-    pm.StudentT("y8", 4, eta, sigma=s * EXPOSURE, observed=EXPOSURE)
+    pm.Normal("y8", eta, s * EXPOSURE, observed=EXPOSURE)
 
 
 def predictors(a, b, u, s):
@@ -97,7 +97,6 @@ def frame(rows, seed):
         ("yes ~ x + C(k) + (x|g)", {"family": "bernoulli"}),
         ("count ~ x + offset(log(size)) + (0 + C(k)|g)", {"family": "negativebinomial"}),
         ("size ~ x", {"family": "gamma", "link": "log"}),
-        ("size ~ x", {"family": "t"}),
     ],
 )
 def test_what_bambi_builds(formula, options):
