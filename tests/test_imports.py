@@ -12,6 +12,7 @@ pytestmark = pytest.mark.any_pymc
 PACKAGE = Path(pymc_dmh.__file__).parent
 TOP_DOWN = [
     "default",
+    "refitter",
     "sampling",
     "step",
     "sampler",

@@ -20,10 +20,8 @@ from pymc_dmh.base.checks import checked_count, checked_number
 
 MIN_DRAWS = 10
 _IACT_CUTOFF = 0.05
-
-
-class TooFewBatches(ValueError):
-    """Batch means cannot estimate a covariance of this size."""
+# With fewer, the determinant of the batches' covariance is too small by over 6% in each.
+_BATCHES_A_COMPONENT = 8
 
 
 def autocorrelation(values: np.ndarray) -> np.ndarray:
@@ -98,7 +96,11 @@ def multi_ess(data: Any, *, var_names: VarNames = None, batch_size: int | None =
     batch_size : int, optional
         By default the square root of a chain's length. No batch spans two chains.
     """
-    draws = posterior_draws(data, var_names, MIN_DRAWS)
+    return multivariate_size(posterior_draws(data, var_names, MIN_DRAWS), batch_size, False)
+
+
+def multivariate_size(draws: xr.Dataset, batch_size: int | None, may_reduce: bool) -> float:
+    """`multi_ess`. If it `may_reduce`, too many components give way to their principal ones."""
     chains, length = draws.sizes["chain"], draws.sizes["draw"]
     batch_size = checked_count(
         "batch_size", math.isqrt(length) if batch_size is None else batch_size
@@ -107,15 +109,17 @@ def multi_ess(data: Any, *, var_names: VarNames = None, batch_size: int | None =
         warnings.warn(
             f"A chain never moved in {', '.join(stuck)}, so the multivariate ESS is 0. "
             "If that is a constant of the model, leave it out of `var_names`.",
-            stacklevel=2,
+            stacklevel=3,
         )
         return 0.0
 
     rounding = max(np.finfo(np.result_type(v.dtype, np.float32)).eps for v in draws.values())
     white = _whitened(as_matrix(draws), float(rounding))
     size, batches = white.shape[-1], length // batch_size
+    if size >= chains * batches and may_reduce:
+        white = white[..., : (size := max(1, chains * batches // _BATCHES_A_COMPONENT))]
     if size >= chains * batches:
-        raise TooFewBatches(
+        raise ValueError(
             f"The multivariate ESS needs more batches than parameters, but there are {size} "
             f"parameters and {chains * batches} batches. Sample for longer, pass fewer "
             "`var_names`, or lower `batch_size`."

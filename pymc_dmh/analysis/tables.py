@@ -1,14 +1,13 @@
 """Tables that join ArviZ's diagnostics and ours."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_dmh.analysis.diagnostics import MIN_DRAWS, TooFewBatches, iact, msjd, multi_ess
+from pymc_dmh.analysis.diagnostics import MIN_DRAWS, iact, msjd, multivariate_size
 from pymc_dmh.analysis.draws import (
     VarNames,
     as_matrix,
@@ -58,21 +57,17 @@ def compare(results: Mapping[str, Any], *, var_names: VarNames = None) -> pd.Dat
 
     `least_ess` is the least bulk or tail ESS of any component. `ess_per_second` divides it by the
     sampling time. `ess_per_gradient` divides it by the sum of `n_steps`, which covers tuning if the
-    result was sampled with ``discard_tuned_samples=False``.
+    result was sampled with ``discard_tuned_samples=False``. Where the components outnumber
+    the batches of `multi_ess`, that is of their leading principal components.
     """
     if not is_named_results(results) or not results:
         raise TypeError('`compare` takes a dict of results by name, such as {"DMH": idata}.')
-    rows = {name: _scores(name, result, var_names) for name, result in results.items()}
+    rows = {name: _scores(result, var_names) for name, result in results.items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("sampler")
 
 
-def _scores(name: str, result: Any, var_names: VarNames) -> dict[str, float]:
+def _scores(result: Any, var_names: VarNames) -> dict[str, float]:
     draws = posterior_draws(result, var_names, MIN_DRAWS)
-    try:
-        multivariate = multi_ess(draws)
-    except TooFewBatches as error:
-        warnings.warn(f"{name}: {error}", stacklevel=3)
-        multivariate = math.nan
     stats, warmup = (sampler_stats(result, g) for g in ("sample_stats", "warmup_sample_stats"))
     rates = [float(stats[key].mean()) for key in _ACCEPTANCE_NAMES if key in stats]
     gradients = sum(float(part["n_steps"].sum()) for part in (stats, warmup) if "n_steps" in part)
@@ -80,7 +75,7 @@ def _scores(name: str, result: Any, var_names: VarNames) -> dict[str, float]:
     least = _least_ess(as_matrix(draws))
     return {
         "acceptance_rate": rates[0] if rates else math.nan,
-        "multi_ess": multivariate,
+        "multi_ess": multivariate_size(draws, None, may_reduce=True),
         "least_ess": least,
         "msjd": msjd(draws),
         "ess_per_second": least / seconds if seconds else math.nan,

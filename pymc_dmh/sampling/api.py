@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ def sample(
     quiet: bool = False,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
+    log_likelihood: bool | Sequence[str] = False,
+    log_prior: bool | Sequence[str] = False,
     idata_kwargs: dict[str, Any] | None = None,
     **step_options: Any,
 ) -> Any:
@@ -68,10 +71,19 @@ def sample(
         A folder in which to keep the run. The same call goes on from what it holds.
     client : distributed.Client, optional
         Run the chains on this Dask cluster.
+    log_likelihood, log_prior : bool or list of str
+        Add the group that `pm.compute_log_likelihood` or `pm.stats.compute_log_prior` would, for
+        all of its variables or for those named.
     **step_options
         Those of `DirectionalMetropolis`, if no `step` is given.
     """
-    keywords = Keywords(**locals())
+    with finished_run(Keywords(**locals())) as run:
+        return run.result()
+
+
+@contextlib.contextmanager
+def finished_run(keywords: Keywords) -> Iterator[Run]:
+    """A run that has made its draws."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(silenced(keywords.quiet))
         (uncollected := stack.enter_context(contextlib.ExitStack())).enter_context(
@@ -87,7 +99,7 @@ def sample(
             if keywords.random_seed is None:
                 drawn_seed = stored.get("drawn_seed") or np.random.SeedSequence().entropy
                 keywords.random_seed = drawn_seed
-        steps, bambi_model = _steps_and_bambi_model(step, model, step_options)
+        steps, bambi_model = _steps_and_bambi_model(keywords)
         finish = None
         if bambi_model is not None:
             finish = functools.partial(bambi.as_fit_returns, bambi_model, keywords.var_names)
@@ -99,10 +111,11 @@ def sample(
             uncollected.close()
         run = Run(setup, keywords, finish, folder, drawn_seed)
         run.sample()
-        return run.result()
+        yield run
 
 
-def _steps_and_bambi_model(step: Any, model: Any, options: dict[str, Any]) -> tuple[list[Any], Any]:
+def _steps_and_bambi_model(keywords: Keywords) -> tuple[list[Any], Any]:
+    step, model, options = keywords.step, keywords.model, keywords.step_options
     steps = checked_steps(DirectionalMetropolis(model=model, **options) if step is None else step)
     own = samplers_of(whole := CompoundStep(steps))[0].model
     if model is not None:

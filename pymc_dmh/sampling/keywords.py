@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pymc_dmh.base.checks import checked_count, checked_number
 from pymc_dmh.sampling.convergence import MIN_DRAWS
+from pymc_dmh.sampling.densities import GROUPS
 from pymc_dmh.sampling.executors import usable_cores
 from pymc_dmh.step import STEP_DEFAULTS
 
@@ -33,6 +35,8 @@ class Keywords:
     quiet: bool
     discard_tuned_samples: bool
     compute_convergence_checks: bool
+    log_likelihood: bool | Sequence[str]
+    log_prior: bool | Sequence[str]
     idata_kwargs: dict[str, Any] | None
     step_options: dict[str, Any]
 
@@ -64,5 +68,8 @@ class Keywords:
                 f"{', '.join(self.step_options)} cannot change a `step` that is already built. "
                 "Give them to DirectionalMetropolis, or leave `step` out."
             )
+        # PyMC takes these two among its `idata_kwargs`.
+        self.idata_kwargs = dict(self.idata_kwargs or {})
+        self.densities = {k: self.idata_kwargs.pop(k, False) or getattr(self, k) for k in GROUPS}
         if (names := self.var_names) is not None:
             self.var_names = [names] if isinstance(names, str) else list(names)

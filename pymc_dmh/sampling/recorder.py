@@ -35,12 +35,12 @@ Draws = dict[str, np.ndarray]
 
 
 class Recorder:
-    """For value variables of the shapes in `point`."""
+    """Of named `variables`, which depend on value variables of the shapes in `point`."""
 
     def __init__(
-        self, model: Model, var_names: list[str] | None, point: Mapping[str, Any], uses_tape: bool
+        self, model: Model, variables: list[Any], point: Mapping[str, Any], uses_tape: bool
     ) -> None:
-        self.model, self.variables = model, _traced_variables(model, var_names)
+        self.model, self.variables = model, variables
         self._layout = Layout(model.value_vars, {k: np.shape(v) for k, v in point.items()})
         self._computed = [v for v in self.variables if v not in model.value_vars]
         self._uses_tape = uses_tape
@@ -59,7 +59,7 @@ class Recorder:
             if self._floats:
                 self._written: Sequence[Variable] = without_dims(self._floats)
                 parts: Sequence[Variable] = self._written
-                if set(_names_of(model.deterministics)) & set(_names_of(self._floats)):
+                if set(_names_of(self._floats)) - set(_names_of(model.free_RVs)):
                     # As PyTensor would for PyMC's own trace. Transforms are stable as they are.
                     parts = stabilised(parts)
                 inputs = FlatInputs(model, model.value_vars, self._layout, point)
@@ -192,7 +192,7 @@ def _names_of(variables: list[Any]) -> list[str]:
     return [variable.name for variable in variables]
 
 
-def _traced_variables(model: Model, var_names: list[str] | None) -> list[Any]:
+def traced_variables(model: Model, var_names: list[str] | None) -> list[Any]:
     if var_names is None:
         return model.unobserved_value_vars
     found = [variable for variable in model.unobserved_RVs if variable.name in var_names]

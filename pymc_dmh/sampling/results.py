@@ -55,13 +55,16 @@ def traces_of(
 
 
 def packaged(
-    traces: list[NDArray], setup: Setup, keywords: Keywords, seconds: float, logs_flags: bool
+    traces: list[NDArray],
+    kept: slice,
+    setup: Setup,
+    keywords: Keywords,
+    seconds: float,
+    logs_flags: bool,
 ) -> Any:
-    """The InferenceData of `traces`, after any checks of convergence."""
-    first = setup.tune if keywords.discard_tuned_samples else 0
-    traces, length = _most_draws(traces, first)
+    """The InferenceData of the `kept` draws, after any checks of convergence."""
+    length, whole = kept.stop, MultiTrace(traces)[kept]
     tune = min(setup.tune, length)
-    whole = MultiTrace(traces)[first:length]
     private.set_counts(whole, tune, length - tune, seconds)
     if not keywords.quiet:
         chains = f"{len(traces)} chain{'s' * (len(traces) > 1)}"
@@ -94,7 +97,7 @@ def _attributes(setup: Setup) -> dict[str, str]:
     }
 
 
-def _most_draws(traces: list[NDArray], first: int) -> tuple[list[NDArray], int]:
+def most_draws(traces: list[NDArray], first: int) -> tuple[list[NDArray], int]:
     """The chains to keep, and the length to cut them to, for the most draws from `first` on.
 
     After Ctrl-C they differ in length.

@@ -19,12 +19,13 @@ from pymc_dmh.chain import messages
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
 from pymc_dmh.sampling.convergence import MIN_DRAWS
+from pymc_dmh.sampling.densities import LogDensities
 from pymc_dmh.sampling.executors import choose_executor
 from pymc_dmh.sampling.history import Block, History
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.progress import Progress
 from pymc_dmh.sampling.recording import Recording
-from pymc_dmh.sampling.results import packaged, traces_of
+from pymc_dmh.sampling.results import most_draws, packaged, traces_of
 from pymc_dmh.sampling.rounds import Rounds
 from pymc_dmh.sampling.setup import Setup
 from pymc_dmh.sampling.stopping import StoppingRule
@@ -53,7 +54,7 @@ class Run:
         self._keywords = keywords
         self._histories = self._empty_histories()
         self._began = time.perf_counter()
-        self.draws, self._was_interrupted, self._said_slow = keywords.draws, False, False
+        self.draws, self.was_stopped, self._said_slow = keywords.draws, False, False
         if checkpoint is not None:
             self._facts = {"identity": identity_of(setup), "drawn_seed": seed}
             if checkpoint.stored is not None:
@@ -114,7 +115,7 @@ class Run:
         except BrokenProcessPool as error:
             raise BrokenProcessPool(_PROCESS_DIED) from error
         except KeyboardInterrupt:
-            self._was_interrupted = True
+            self.was_stopped = True
             with contextlib.suppress(KeyboardInterrupt):
                 self._recording.catch_up(self._stop, _SECONDS_TO_RECORD)
             counts = (self._recording.count(k, self._stop) for k in range(len(self._histories)))
@@ -196,7 +197,9 @@ class Run:
     def _posterior(self) -> dict[str, np.ndarray]:
         """The variables as the user will see them."""
         if self._finish is not None:
-            result = self._result(quiet=True, compute_convergence_checks=False, idata_kwargs=None)
+            result = self._result(
+                {}, quiet=True, compute_convergence_checks=False, idata_kwargs=None
+            )
             return {name: values.values for name, values in result.posterior.data_vars.items()}
         tune = self._setup.tune
         chains = [self._recording.samples(k, self._stop) for k in range(len(self._histories))]
@@ -204,20 +207,35 @@ class Run:
         return {name: np.array([chain[name][tune:] for chain in chains]) for name in names}
 
     def result(self) -> Any:
-        if not self._was_interrupted:
+        if not self.was_stopped:
             with contextlib.suppress(KeyboardInterrupt):
-                return self._result()
+                return self._result(self._setup.densities)
+            self.was_stopped = True
         if self._keywords.compute_convergence_checks:
             # They can take longer than the sampling did, and the user wants the draws now.
             log.warning("Stopped early, so convergence was not checked: see pymc_dmh.summary.")
-        return self._result(compute_convergence_checks=False)
+        if self._setup.densities:
+            with contextlib.suppress(KeyboardInterrupt):
+                return self._result(self._setup.densities, compute_convergence_checks=False)
+        return self._result({}, compute_convergence_checks=False)
 
-    def _result(self, **changes: Any) -> Any:
+    def rows_behind(self, result: Any) -> list[np.ndarray]:
+        """For each chain of its posterior, the rows of its draws."""
+        start, posterior = self._setup.tune, result.posterior
+        stop = start + posterior.sizes["draw"]
+        return [self._histories[chain].rows(start, stop) for chain in self._chains_kept]
+
+    def _result(self, densities: dict[str, LogDensities], **changes: Any) -> Any:
         traces = traces_of(self._setup, self._histories, self._recording, self._stop)
         keywords = dataclasses.replace(self._keywords, **changes)
+        first = self._setup.tune if keywords.discard_tuned_samples else 0
+        traces, length = most_draws(traces, first)
+        self._chains_kept = [trace.chain for trace in traces]
         # PyMC would log the few flagged draws that a warning has told of as an error.
         is_mild = self._said(messages.STUCK_BRIEFLY)
         logs_flags = not is_mild or bool(self._said(messages.STUCK_OFTEN))
         seconds = time.perf_counter() - self._began
-        result = packaged(traces, self._setup, keywords, seconds, logs_flags)
+        result = packaged(traces, slice(first, length), self._setup, keywords, seconds, logs_flags)
+        for group, own in densities.items():
+            own.add_to(result, group, self.rows_behind(result))
         return self._finish(result) if self._finish else result

@@ -3,6 +3,7 @@
 import copy
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -14,9 +15,10 @@ from pymc.util import get_random_generator
 
 from pymc_dmh.model.variables.starts import starts_for
 from pymc_dmh.sampler import Sampler
+from pymc_dmh.sampling.densities import LogDensities, chosen_variables
 from pymc_dmh.sampling.history import Point, Position, row_type
 from pymc_dmh.sampling.keywords import Keywords
-from pymc_dmh.sampling.recorder import Recorder
+from pymc_dmh.sampling.recorder import Recorder, traced_variables
 from pymc_dmh.sampling.runner import Runner
 from pymc_dmh.sampling.states import States
 from pymc_dmh.step import samplers_of
@@ -46,6 +48,8 @@ class Setup(NamedTuple):
     step: Any
     states: States
     recorder: Recorder
+    # By the name of each further group of the result.
+    densities: dict[str, LogDensities]
     positions: list[Position]
     tune: int
     row_type: np.dtype
@@ -74,13 +78,18 @@ def set_up(steps: list[Any], keywords: Keywords) -> Setup:
         lambda: starts_for(model, initvals, chains),
     )
     starts = [start(rng.integers(2**30)) for start, rng in zip(start_functions, rngs, strict=True)]
-    shapes = [value.shape for value in starts[0].values()]
+    shapes, uses_tape = [value.shape for value in starts[0].values()], bool(first.backend.tape)
     recorder = reused(
         "recorder",
         (var_names, shapes),
-        lambda: Recorder(model, var_names, starts[0], bool(first.backend.tape)),
+        lambda: Recorder(model, traced_variables(model, var_names), starts[0], uses_tape),
     )
-    recorder.follow(starts[0])
+    densities = {
+        group: reused(group, (rvs, shapes), partial(LogDensities, model, rvs, starts[0], uses_tape))
+        for group, rvs in chosen_variables(model, keywords.densities).items()
+    }
+    for one in (recorder, *(group.recorder for group in densities.values())):
+        one.follow(starts[0])
 
     given, selected = assign_step_methods(model, steps)
     for sampler in samplers:
@@ -107,7 +116,7 @@ def set_up(steps: list[Any], keywords: Keywords) -> Setup:
         _begin_chain(step, rng, tune, keywords.draws)
         positions.append(Position(0, start, states.get()))
     rows = row_type(starts[0], step.stats_dtypes)
-    return Setup(model, step, states, recorder, positions, tune, rows)
+    return Setup(model, step, states, recorder, densities, positions, tune, rows)
 
 
 def _steps_for(selected: dict[Any, Any], ours: Sampler, start: Point) -> list[tuple[Any, Any]]:

@@ -2,8 +2,10 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 from pymc_dmh import compare, iact, msjd, multi_ess, summary
+from tests.support.montecarlo import Z_LIMIT
 
 
 def test_summary_is_arvizs_table_and_iact(fits):
@@ -55,11 +57,14 @@ def test_a_stuck_chain_has_no_effective_samples():
     assert row["least_ess"] == row["multi_ess"] == 0
 
 
-def test_compare_goes_on_without_a_multivariate_ess():
-    with pytest.warns(UserWarning, match="wide: .* more batches"):
-        row = compare({"wide": np.random.default_rng(0).normal(size=(2, 100, 30))}).loc["wide"]
-    assert np.isnan(row["multi_ess"])
-    assert row["least_ess"] > 0
+def test_compare_has_a_multivariate_ess_where_deterministics_outnumber_the_batches():
+    rng, rho = np.random.default_rng(0), 0.5
+    free = signal.lfilter([1], [1, -rho], rng.normal(size=(4, 1000, 20)), axis=1)
+    wide = np.concatenate([free, np.tanh(free @ rng.normal(0, 0.1, (20, 300)))], axis=-1)
+    # 128 batches estimate the variance in each of 16 directions, and are themselves a little short.
+    error = Z_LIMIT * np.sqrt(2 / 128 / 16) + 0.1
+    expected = 4000 * (1 - rho) / (1 + rho)
+    assert compare({"wide": wide}).loc["wide", "multi_ess"] == pytest.approx(expected, rel=error)
 
 
 def test_compare_needs_names(fits):

@@ -57,7 +57,14 @@ def test_the_knees_of_every_kind_of_bound_are_exact(options):
 @pytest.mark.any_pymc
 def test_knees_go_only_where_there_is_a_ridge_that_the_logarithm_bends():
     assert tuned_knees(synthetic_control()) == ["w"]
-    assert tuned_knees(positive_coefficients(has_groups=True)) == ["b"]
+    # Beside effects they gain little, and about a third of the chains take them.
+    grouped = DirectionalMetropolis(model=(model := positive_coefficients(has_groups=True)))
+    found = set()
+    for seed in range(24):
+        grouped.set_rng(seed)
+        advance(grouped, model.initial_point(), 60)
+        found.update(dict(layers_of(grouped)).get("Knee", ()))
+    assert found == {"b"}
     assert not tuned_knees(synthetic_control(), reparameterize=False)
     with pm.Model() as product:
         factors = pm.LogNormal("factors", shape=2)

@@ -36,7 +36,7 @@ def log_top():
         priors = -((top - 3) ** 2) / 2 - (rate + 1) ** 2 / 4.5 - np.exp(2 * sigma) / 50
         return priors - 5 * sigma - np.vecdot(errors, errors) * np.exp(-2 * sigma) / 2
 
-    return on_a_grid(logp, (1.5, 6.5), (-6, 5), (-0.5, 3.2), points=200)
+    return on_a_grid(logp, (-0.5, 7.5), (-6, 5), (-0.5, 3.2), points=220)
 
 
 def first_factor():
@@ -84,7 +84,7 @@ def arcsinh_of_the_effect(other_arm):
         priors = np.log1p((effect / 2.5) ** 2) + np.log1p((level / 2.5) ** 2)
         return fit - priors + np.log(np.cosh(shortened))
 
-    return on_a_grid(logp, (-16, 16), (-5, 5), points=1600)
+    return on_a_grid(logp, (-28, 28), (-5, 5), points=2000)
 
 
 def entry(name, index=0, function=np.asarray):

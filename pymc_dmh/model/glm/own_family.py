@@ -19,6 +19,7 @@ from pymc_dmh.model.graphs.ops import as_tensor, in_float64
 from pymc_dmh.model.graphs.parameters import ModelGraph, distribution_of
 from pymc_dmh.model.tape.reading import Reading
 from pymc_dmh.model.tape.values import Values
+from pymc_dmh.model.variables.left_out import kept_rows
 
 _LINKS = {"identity": lambda v, graph: v, "log": links.logarithm, "logit": links.logit}
 # Nanoseconds for a row of any of them, roughly.
@@ -34,6 +35,7 @@ class OwnFamily:
         if name not in known_families() or is_imputed or model.rvs_to_transforms[rv] is not None:
             raise Unsupported
         self.name, self._data = name, [as_tensor(model.rvs_to_values[rv])]
+        self._kept = kept_rows(model, rv)
         self._scalars: list[TensorVariable] = []
         for role, parameter in zip(known_families()[name].roles, graph.parameters[rv], strict=True):
             if role in _LINKS:
@@ -62,8 +64,12 @@ class OwnFamily:
             shape = _broadcast_shape([self._predictor, *self._data], shapes)
             entries = flat(np.arange(names.size).reshape(names.shape), shape)
             terms = terms_of(reading, self._predictor, entries) if math.prod(shape) else []
+            data = [flat(array, shape) for array in data]
+            if self._kept is not None:
+                require(shape == np.shape(kept := values[self._kept]))
+                data, terms = [a[kept.ravel()] for a in data], [t.at(kept.ravel()) for t in terms]
             require(all(np.isfinite(a).all() for a in (*data, *(term.weight for term in terms))))
-            *numbers, constants = summary = family.summarise(*(flat(a, shape) for a in data))
+            *numbers, constants = summary = family.summarise(*data)
             require(all(np.isfinite(part).all() for part in summary))
         coefficients, rows = laid_out([terms], numbers, len(self._scalars), reading)
         # Its names take as much memory as the rows do.

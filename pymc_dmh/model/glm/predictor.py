@@ -47,6 +47,10 @@ class Term(NamedTuple):
     places: np.ndarray
     weight: np.ndarray
 
+    def at(self, rows: np.ndarray) -> "Term":
+        places, weight = (a if a.size == 1 else a[rows] for a in (self.places, self.weight))
+        return Term(self.coefficients, places, weight)
+
 
 class _Summand(NamedTuple):
     """weight · names · the product of `scalars`, which may be taken apart further."""
