@@ -14,8 +14,8 @@ PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
 # Each is a module here whose `tables` takes the folder of posteriordb.
 SECTIONS = (
     *("breadth", "startup", "stan", "glms", "multilevel", "priors", "layers", "smooths"),
-    *("hard", "harm", "tuning", "curvature", "black_box", "likelihoods", "scale", "refit"),
-    *("accuracy", "calibration", "audit"),
+    *("hard", "harm", "tuning", "curvature", "black_box", "likelihoods", "rows", "waits"),
+    *("scale", "refit", "folds", "accuracy", "calibration", "audit"),
 )
 
 

@@ -1,9 +1,13 @@
 """ArviZ's wrapper for refitting a model without some of its rows."""
 
+import contextlib
+import copy
+import functools
 import inspect
 import time
 import warnings
 import zlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import arviz
@@ -12,6 +16,7 @@ import pytensor
 import xarray as xr
 from pymc.util import get_random_generator
 
+from pymc_dmh.adaptation.warmup import REOPENED_TUNE
 from pymc_dmh.base.log import log
 from pymc_dmh.model.variables.choice import is_bambi, pymc_model
 from pymc_dmh.model.variables.data import held_by
@@ -20,15 +25,19 @@ from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.api import finished_run, sample
 from pymc_dmh.sampling.convergence import MAX_RHAT, ess_and_rhat, varying_components
 from pymc_dmh.sampling.densities import add_group, at_draws, densities_of
+from pymc_dmh.sampling.history import Position
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.recorder import Recorder
-from pymc_dmh.step import SHORT_TUNE, DirectionalMetropolis, samplers_of
+from pymc_dmh.sampling.run import Run
+from pymc_dmh.step import DirectionalMetropolis, samplers_of
 
 _SAMPLE_DIMS = ("chain", "draw")
 # The keywords of `sample` that are of one run, or of the user's own model.
 _REFUSED = ("step", "checkpoint", "log_likelihood", "log_prior")
 # Below this ESS for each chain, R-hat itself cannot be trusted.
 _LEAST_ESS = 50
+# Without more than this share of the rows, the full fit is a poor guide to a refit's tuning.
+_MOST_LEFT_OUT = 0.5
 
 
 class Refitter(arviz.SamplingWrapper):
@@ -111,13 +120,15 @@ class Refitter(arviz.SamplingWrapper):
         self._refuse_other_data()
         kept = np.ones(self._shape, dtype=bool)
         kept.flat[rows] = False
+        tuned = self._tuned if rows.size <= _MOST_LEFT_OUT * kept.size else []
         self._kept.set_value(kept)
         self._left_out.set_value(rows)
         # A fold's draws do not depend on the folds before it.
         rng = np.random.default_rng([self._seed, zlib.crc32(kept.tobytes())])
-        for changes in self._attempts(rng):
+        # If a short tuning from the full fit's falls short, a fit as any other follows.
+        for begun in [tuned, []] if tuned else [[]]:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                result = self._fit(rows, changes | {"random_seed": rng})
+                result = self._fit(rows, rng, begun)
             if (fault := _lack_of_convergence(result)) is None and not caught:
                 break
         self._refits += 1
@@ -130,12 +141,23 @@ class Refitter(arviz.SamplingWrapper):
             return result
         return bambi.as_fit_returns(self.model, self._keywords["var_names"], result)
 
-    def _attempts(self, rng: np.random.Generator) -> list[dict[str, Any]]:
-        """A short tuning from draws of the full fit, and then a fit as any other."""
-        (sampler,), keywords = samplers_of(self._step), self._keywords
-        if keywords["tune"] is not None or sampler.options.adapt != "auto":
-            return [{}]
-        return [{"tune": SHORT_TUNE, "initvals": keywords["initvals"] or self._starts(rng)}, {}]
+    @functools.cached_property
+    def _tuned(self) -> list[Position]:
+        """Chains that were tuned on all rows, or none if a refit cannot safely go on from them."""
+        keywords, twin = self._keywords, copy.deepcopy(self._step)
+        is_alone = len(self._step.vars) == len(self._partial.value_vars)
+        if keywords["tune"] is not None or keywords["initvals"] is not None or not is_alone:
+            return []
+        self._kept.set_value(np.ones(self._shape, dtype=bool))
+        rng = np.random.default_rng(self._seed)
+        changes = {"draws": 1, "target_ess": None, "initvals": self._starts(rng)}
+        with warnings.catch_warnings(action="ignore"), self._run(rng, [], **changes) as run:
+            positions = [] if run.was_stopped else run.positions
+        for position in positions:
+            twin.sampling_state = position.state
+            if not samplers_of(twin)[0].may_reopen:
+                return []
+        return positions
 
     def _starts(self, rng: np.random.Generator) -> list[dict[str, np.ndarray]] | None:
         """Each chain goes on from one of the full fit's, so they stay spread over its modes."""
@@ -147,21 +169,28 @@ class Refitter(arviz.SamplingWrapper):
         places = zip(chains, rng.integers(posterior.sizes["draw"], size=chains.size), strict=True)
         return [{name: posterior[name].values[place] for name in names} for place in places]
 
-    def _fit(self, rows: np.ndarray, changes: dict[str, Any]) -> Any:
+    @contextlib.contextmanager
+    def _run(
+        self, rng: np.random.Generator, tuned: Sequence[Position], **changes: Any
+    ) -> Iterator[Run]:
         model, names = self._partial, self._keywords["var_names"]
         if is_bambi(self.model):
             names = bambi.traced_names(self.model, names)
-        own = {"step": self._step, "step_options": {}, "model": model, "quiet": True}
+        own = {"step": self._step, "step_options": {}, "model": model, "random_seed": rng}
         own |= {"var_names": names or [rv.name for rv in model.free_RVs]}
-        keywords = Keywords(
-            **self._keywords | own | changes | {"compute_convergence_checks": False}
-        )
-        with finished_run(keywords) as run:
-            result = run.result()
-            if run.was_stopped and time.monotonic() <= keywords.deadline:
-                # Ctrl-C is meant for all the folds.
-                raise KeyboardInterrupt
-            chains = run.rows_behind(result)
+        own |= {"quiet": True, "compute_convergence_checks": False}
+        own |= {"tune": REOPENED_TUNE} if tuned else {}
+        keywords = Keywords(**self._keywords | own | changes)
+        with finished_run(keywords, tuned) as run:
+            yield run
+        if run.was_stopped and time.monotonic() <= keywords.deadline:
+            # Ctrl-C is meant for all the folds.
+            raise KeyboardInterrupt
+
+    def _fit(self, rows: np.ndarray, rng: np.random.Generator, tuned: Sequence[Position]) -> Any:
+        model = self._partial
+        with self._run(rng, tuned) as run:
+            chains = run.rows_behind(result := run.result())
         point = {v.name: chains[0][v.name][0] for v in model.value_vars}
         if self._recorder is None:
             uses_tape = bool(samplers_of(self._step)[0].backend.tape)

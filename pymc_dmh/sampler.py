@@ -270,6 +270,17 @@ class Sampler:
             self._tell(message)
         return draws
 
+    @property
+    def may_reopen(self) -> bool:
+        return self._chain is not None and self._chain.may_reopen
+
+    def reopen(self, values: state.Values, point: Point) -> None:
+        """Tune on from a chain that was saved at `point`, under other data."""
+        self.restore(values)
+        self.follow(point)
+        if self._chain is not None:
+            self._chain_at(point).reopen()
+
     def distrust(self) -> None:
         """Take no shortcut from now on, and forget the chain that took them."""
         self.forms.distrust()

@@ -23,7 +23,7 @@ from pymc_dmh.sampler import Sampler
 
 _STATISTIC_NAMES = STATISTICS.names or ()
 # A model of up to this many parameters is tuned well enough in the fewer draws.
-_SMALL_MODEL, SHORT_TUNE, _LONG_TUNE = 50, 350, 1000
+_SMALL_MODEL, _SHORT_TUNE, _LONG_TUNE = 50, 350, 1000
 
 _NO_CHAIN = (
     "This step has made no draw in this process, so its sampling_state holds no tuning. With "
@@ -162,7 +162,7 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         """The draws to tune for if `tune` is not given, which follow the size of the model."""
         sampler = self._sampler
         is_small = sampler.options.adapt == "auto" and sampler.size_to_learn <= _SMALL_MODEL
-        usual = SHORT_TUNE if is_small else _LONG_TUNE
+        usual = _SHORT_TUNE if is_small else _LONG_TUNE
         return usual if self._tune_steps is None else self._tune_steps
 
     @default_tune_steps.setter

@@ -73,6 +73,9 @@ class Learner:
     def start(self, found: SearchResult) -> None:
         """A search has brought the walker to a typical point."""
 
+    def reopen(self, walker: Walker) -> None:
+        """Tuning had ended, and goes on because the posterior has changed."""
+
     def observe(self, log: np.ndarray) -> None:
         """Some moves were made, all with one kernel."""
 

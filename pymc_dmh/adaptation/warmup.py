@@ -44,6 +44,9 @@ _LEARNERS: dict[str, type[Learner]] = {
 }
 # With tune=0, or after a late new search, the warm-up makes this many draws of its own.
 _LEAST_DRAWS = 100
+# Tuning that is reopened goes on as from this draw, and needs so many more: two windows, and a
+# few draws to settle the step size.
+_REOPENED_AT, REOPENED_TUNE = 40, 150
 # From this draw on, a window says something of the moves that a draw will need.
 _TELLING_DRAWS = 40
 # The scale that the kernel has for a coordinate with steps, so that it all but stays where it is.
@@ -104,6 +107,16 @@ class Warmup:
                 self._start(walker, search(walker, problem))
                 most = 1
             return self._advance(walker, most)
+
+    def reopen(self, walker: Walker) -> None:
+        """Tune on from the values as they are, with no search, since the posterior has changed."""
+        with np.errstate(all="ignore"):
+            for learner in self.learners.values():
+                learner.reopen(walker)
+        self.tuning.step_size.restart(self.tuning.step_size.step)
+        self.searches = 1
+        self.schedule.draws = self.schedule.window_end = _REOPENED_AT
+        self._open_window()
 
     def kept_draws(self, walker: Walker, most: int) -> Point:
         return walker.draw(self.kernel, self.metric, self._swept(walker, most, _PASSES), self.moves)

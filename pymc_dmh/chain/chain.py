@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.posterior import FailedAudit, Posterior
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.jitter import find_finite
+from pymc_dmh.adaptation.warmup import Warmup
 from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
 from pymc_dmh.chain.slowness import Slowness
@@ -129,6 +130,19 @@ class Chain:
             np.shape(a) == np.shape(b) and np.allclose(a, b, _SAME, _SAME)
             for a, b in zip(self.walker.point[parts], old[parts], strict=True)
         )
+
+    @property
+    def may_reopen(self) -> bool:
+        """Whether what it has learned holds beyond the points that tuning saw."""
+        if not isinstance(self.adapter, Warmup) or self.black_box is not None:
+            return False
+        return not (self.adapter.tuning.step_size.is_curved or self.adapter.tuning.steps.places.size)
+
+    def reopen(self) -> None:
+        """Tune on from what it has learned, since the data have changed a little."""
+        cast(Warmup, self.adapter).reopen(self.walker)
+        self.frozen, self.draws, self.flagged, self.tally = False, 0, 0, Tally()
+        self.reported_failure = self.reported_sticking = False
 
     def draw(self, tune: bool, most: int = 1) -> Draws:
         """Make at least one draw and at most `most`. The draws do not depend on `most`.

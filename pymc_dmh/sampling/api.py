@@ -15,6 +15,7 @@ from pymc_dmh.base.process import no_full_collection, single_blas_thread
 from pymc_dmh.model.variables.choice import is_bambi, pymc_model
 from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
+from pymc_dmh.sampling.history import Position
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.run import Run
 from pymc_dmh.sampling.setup import checked_steps, set_up
@@ -82,7 +83,7 @@ def sample(
 
 
 @contextlib.contextmanager
-def finished_run(keywords: Keywords) -> Iterator[Run]:
+def finished_run(keywords: Keywords, tuned: Sequence[Position] = ()) -> Iterator[Run]:
     """A run that has made its draws."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(silenced(keywords.quiet))
@@ -105,7 +106,7 @@ def finished_run(keywords: Keywords) -> Iterator[Run]:
             finish = functools.partial(bambi.as_fit_returns, bambi_model, keywords.var_names)
             keywords.var_names = bambi.traced_names(bambi_model, keywords.var_names)
         stack.enter_context(single_blas_thread)
-        setup = set_up(steps, keywords)
+        setup = set_up(steps, keywords, tuned)
         if not setup.runner.runs_in_threads:
             # A user's code may leave any amount of garbage.
             uncollected.close()

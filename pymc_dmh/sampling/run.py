@@ -21,7 +21,7 @@ from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
 from pymc_dmh.sampling.convergence import MIN_DRAWS
 from pymc_dmh.sampling.densities import LogDensities
 from pymc_dmh.sampling.executors import choose_executor
-from pymc_dmh.sampling.history import Block, History
+from pymc_dmh.sampling.history import Block, History, Position
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.progress import Progress
 from pymc_dmh.sampling.recording import Recording
@@ -218,6 +218,10 @@ class Run:
             with contextlib.suppress(KeyboardInterrupt):
                 return self._result(self._setup.densities, compute_convergence_checks=False)
         return self._result({}, compute_convergence_checks=False)
+
+    @property
+    def positions(self) -> list[Position]:
+        return [history.position for history in self._histories]
 
     def rows_behind(self, result: Any) -> list[np.ndarray]:
         """For each chain of its posterior, the rows of its draws."""

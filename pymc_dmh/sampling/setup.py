@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,7 +59,8 @@ class Setup(NamedTuple):
         return Runner(self.step, self.states, self.tune, self.row_type)
 
 
-def set_up(steps: list[Any], keywords: Keywords) -> Setup:
+def set_up(steps: list[Any], keywords: Keywords, tuned: Sequence[Position] = ()) -> Setup:
+    """If the one step's chains were `tuned` on other data, they tune on from there."""
     chains, tune = keywords.chains, keywords.tune
     initvals, var_names = keywords.initvals, keywords.var_names
     first = (samplers := samplers_of(CompoundStep(steps)))[0]
@@ -111,9 +112,12 @@ def set_up(steps: list[Any], keywords: Keywords) -> Setup:
         sampler.expect(initvals, starts)
     states, positions = States(step), []
     fresh = states.get()
-    for start, rng in zip(starts, rngs, strict=True):
+    for chain, (start, rng) in enumerate(zip(starts, rngs, strict=True)):
         states.set(fresh)
         _begin_chain(step, rng, tune, keywords.draws)
+        if tuned:
+            _, start, saved = tuned[chain]
+            samplers_of(step)[0].reopen(saved.chain, start)
         positions.append(Position(0, start, states.get()))
     rows = row_type(starts[0], step.stats_dtypes)
     return Setup(model, step, states, recorder, densities, positions, tune, rows)

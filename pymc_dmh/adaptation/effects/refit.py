@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_dmh.adaptation.effects.quadratic_fit import fit_quadratic
 from pymc_dmh.adaptation.learner import Learner
+from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.density import Fit, LayeredDensity
 
@@ -19,17 +20,24 @@ _COMPARED_ROWS = 40
 
 
 class Refit(Learner):
+    def reopen(self, walker: Walker) -> None:
+        """At once, since a group that has lost its rows is far wider than the quadratic says."""
+        if (effects := self.tuning.problem.effects) is not None:
+            self._fit(walker, effects, effects.reported(walker.point).position[None])
+
+    def _fit(self, walker: Walker, effects: EffectsDensity, positions: np.ndarray) -> None:
+        problem = self.tuning.problem
+        quadratic = fit_quadratic(walker, effects, positions, problem.posterior.work)
+        quadratic = quadratic._replace(as_written=effects.quadratic.as_written)
+        problem.density.adopt(Fit(quadratic, problem.density.layers), walker)
+
     def close_window(self, walker: Walker, draws: int) -> None:
         problem, points = self.tuning.problem, self.tuning.window.points
         density, effects = problem.density, problem.effects
         if effects is None or draws not in _DRAWS[: 2 if effects.effects.processes else None]:
             return
         old, point = density.fit, walker.point
-        positions = effects.reported(points).position
-        quadratic = fit_quadratic(walker, effects, positions, problem.posterior.work)
-        density.adopt(
-            Fit(quadratic._replace(as_written=effects.quadratic.as_written), old.layers), walker
-        )
+        self._fit(walker, effects, effects.reported(points).position)
         is_news = np.abs(walker.x - point.x).max() >= _NEGLIGIBLE
         if not is_news or _is_rougher(density, points, old, effects.scales):
             density.fit, walker.point = old, point

@@ -30,6 +30,9 @@ class Restart(Learner):
     def start(self, found: SearchResult) -> None:
         self._rise_to(found.points.logp.max())
 
+    def reopen(self, walker: Walker) -> None:
+        self.highest_logp = math.inf
+
     def _rise_to(self, logp: float) -> None:
         # Other steps change logp too, by amounts that say nothing of this one.
         usable = not self.tuning.problem.posterior.conditional and math.isfinite(logp)
