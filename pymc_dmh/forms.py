@@ -19,7 +19,7 @@ from pymc_dmh.model.variables.layout import Point
 
 
 class Forms:
-    """Each is built when a chain first asks for it, and chains in threads share them."""
+    """The targets of one model. Each is built when first asked for, and threads share them."""
 
     def __init__(
         self,

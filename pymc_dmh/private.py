@@ -101,7 +101,7 @@ def set_counts(trace: MultiTrace, tune: int, draws: int, seconds: float) -> None
 
 
 def numba_function_of(function: Function) -> tuple[Dispatcher, Dispatcher, str | None]:
-    """Of a function in Numba mode: its wrapper, the graph's own code, and any cache key."""
+    """The wrapper of a function in Numba mode, the graph's own code, and any cache key."""
     wrapper = function.vm.jit_fn  # type: ignore[attr-defined]
     inner = wrapper.py_func.__globals__.get("jitable_func", wrapper)
     return wrapper, inner, CACHED_SRC_FUNCTIONS.get(wrapper.py_func)

@@ -160,7 +160,7 @@ class Refitter(arviz.SamplingWrapper):
         return positions
 
     def _starts(self, rng: np.random.Generator) -> list[dict[str, np.ndarray]] | None:
-        """Each chain goes on from one of the full fit's, so they stay spread over its modes."""
+        """A draw of each of the full fit's chains, so that ours stay spread over its modes."""
         posterior, names = self._idata.posterior, [rv.name for rv in self._partial.free_RVs]
         # Bambi's result has another intercept than its model, and no offsets.
         if is_bambi(self.model) or not set(names) <= set(posterior.data_vars):

@@ -46,6 +46,8 @@ _COSTLY = 5e5
 
 
 class Sampler:
+    """Keeps one chain in step with its model, whose data and other variables may change."""
+
     def __init__(
         self,
         model: Model,
@@ -143,7 +145,7 @@ class Sampler:
         self._was_said = mmap.mmap(-1, len(_SAID_ONCE))
 
     def refuse_misfit_data(self) -> None:
-        """Before PyMC compiles its own checks of new data, which would name no array."""
+        """Check the shapes of new data before PyMC does, whose error would name no array."""
         if self.forms.main.has_new_data():
             start = start_of(self.model, self.variables, None)
             with compile_lock:
@@ -182,7 +184,7 @@ class Sampler:
         self.restore(attributes["_chain"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sampler":
-        """With a chain of its own. It shares the compiled code, and the model if it can."""
+        """A sampler with a chain of its own, which shares the code, and the model if it can."""
         twin = object.__new__(Sampler)
         vars(twin).update(vars(self), _sizes=list(self._sizes), rng=copy.deepcopy(self.rng))
         if (model := memo.get(id(self.model))) is not None:
@@ -249,7 +251,7 @@ class Sampler:
                 self.restore(saved)
 
     def draw(self, point: Point, most: int) -> Draws:
-        """Up to `most` draws, with the target as `follow` left it."""
+        """Make up to `most` draws, with the target as `follow` left it."""
         # Setting the threads takes longer than a small model's draw, and kept draws seldom need it.
         is_kept = self._chain is not None and self._chain.frozen and self._chain.black_box is None
         needs_blas = self.target.calls_blas or not is_kept

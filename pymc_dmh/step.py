@@ -267,7 +267,7 @@ def checked_compile_kwargs(given: Any) -> dict[str, Any]:
 
 
 def samplers_of(step: Any) -> list[Sampler]:
-    """Behind each of our steps, in a step that may be compound."""
+    """The sampler of each of our steps, in a step that may be compound."""
     return [method._sampler for method in _ours(step)]
 
 

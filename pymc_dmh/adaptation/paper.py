@@ -18,6 +18,8 @@ _FAR_FROM_TARGET = 0.15
 
 
 class NoAdaptation:
+    """The paper's DMH, whose kernel never changes."""
+
     def __init__(self, options: Options, size: int) -> None:
         self._options = options
         self.metric = options.first_metric(size)

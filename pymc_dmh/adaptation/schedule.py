@@ -21,6 +21,8 @@ _LEAST_SINGLE_STEP = 0.8
 
 
 class Schedule:
+    """Counts the draws of the warm-up, and sets the moves of each."""
+
     def __init__(self, fixed_moves: int | None) -> None:
         self._fixed_moves = fixed_moves
         self.moves = fixed_moves or 1
@@ -30,7 +32,7 @@ class Schedule:
 
     @property
     def draws_left(self) -> int:
-        """In this window."""
+        """The draws until this window ends."""
         return self.window_end - self.draws
 
     @property

@@ -50,6 +50,8 @@ def step_for(variance: float) -> float:
 
 
 class StepSize:
+    """Tunes t to the target acceptance, and makes the kernel of it."""
+
     def __init__(self, options: Options, size: int, has_scales: bool) -> None:
         self._options = options
         self._has_scales = has_scales
@@ -75,7 +77,7 @@ class StepSize:
 
     @property
     def _drift(self) -> float | None:
-        """If it is fixed."""
+        """The drift if it is fixed, or else None."""
         return 0.0 if self.is_random_walk else self._options.drift
 
     def restart(self, step: float) -> None:

@@ -59,6 +59,8 @@ _NO_MOVES = np.empty((0, LOG_COLUMNS))
 
 
 class Warmup:
+    """The adapter of `adapt="auto"`, which gives each learner its turn as the schedule says."""
+
     def __init__(self, options: Options, problem: Problem) -> None:
         self.tuning = Tuning(
             options,
@@ -193,7 +195,7 @@ class Warmup:
         tuning.window = Window(tuning.problem.no_points, stride, thinning, watched)
 
     def _advance(self, walker: Walker, most: int) -> Point:
-        """As many draws as can share a kernel, and at least one."""
+        """Make as many draws as can share a kernel, and at least one."""
         schedule, moves, most = self.schedule, self.schedule.moves, self._swept(walker, most)
         count = max(1, min(most, schedule.draws_left, schedule.moves_to_update // moves))
         # Every way of batching the draws ends a batch at an update, and so looks at that moment.
@@ -220,7 +222,7 @@ class Warmup:
         return True
 
     def _move(self, walker: Walker, draws: int) -> Point:
-        """Only a single draw is ever split by an update, so the last moves end all the draws."""
+        """Make the moves of those draws. An update can split only a single draw."""
         window, schedule, moves = self.tuning.window, self.schedule, self.schedule.moves
         left = draws * moves
         while left:

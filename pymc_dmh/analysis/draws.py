@@ -95,7 +95,7 @@ def _as_dataset(data: Any) -> xr.Dataset:
 
 
 def _chosen(available: list[str], var_names: VarNames) -> list[str]:
-    """As in ArviZ, a leading ~ leaves a variable out."""
+    """The names asked for. As in ArviZ, a leading ~ leaves a variable out."""
     if var_names is None:
         return available
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
@@ -123,5 +123,5 @@ def components(draws: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def never_moved(values: np.ndarray) -> np.ndarray:
-    """For (chain, draw, ...) values: the components that are constant in some chain."""
+    """Marks the components of (chain, draw, ...) values that are constant in some chain."""
     return np.asarray((values == values[:, :1]).all(axis=1).any(axis=0))

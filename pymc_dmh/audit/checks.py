@@ -67,7 +67,7 @@ def points_around(x: np.ndarray) -> Iterator[np.ndarray]:
 
 
 class Audit:
-    """Each check returns the name of what is wrong, or None."""
+    """Checks one chain against its model. Each check returns the name of what is wrong, or None."""
 
     def __init__(self, oracle: Oracle, density: LayeredDensity) -> None:
         self._oracle, self._density = oracle, density

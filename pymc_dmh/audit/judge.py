@@ -42,7 +42,7 @@ class Judge:
         return vars(self) | {"_interpreters": {}}
 
     def verdict(self, output: int, arguments: Sequence[np.ndarray]) -> Verdict:
-        """Its value is an error if the output cannot be computed."""
+        """The value of an output, or an error if it cannot be computed."""
         with compile_lock:
             try:
                 if output not in self._interpreters:

@@ -23,7 +23,7 @@ from pymc_dmh.base.log import log
 
 
 def digest_of(*patterns: str) -> str:
-    """Of the package's files that match."""
+    """A hash of the package's files that match the patterns."""
     paths = [
         path for pattern in patterns for path in sorted(Path(__file__).parents[1].glob(pattern))
     ]
@@ -113,7 +113,7 @@ def reordering(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For scalar code inside a vectorised loop. It keeps the order of its own operations."""
+    """Mark scalar code for a vectorised loop. It keeps the order of its own operations."""
     return register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(function)
 
 

@@ -11,7 +11,7 @@ _SINGLE = float(np.finfo(np.float32).eps)
 
 
 def logp_tolerance(magnitude: float | np.ndarray, rounding: float = _SINGLE) -> float | np.ndarray:
-    """For a sum whose terms have this total `magnitude`, each with a relative `rounding`."""
+    """The error allowed in a sum whose terms total `magnitude`, each with a relative `rounding`."""
     return NEGLIGIBLE + _ROUNDINGS * rounding * magnitude
 
 

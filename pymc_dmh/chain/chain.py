@@ -44,6 +44,8 @@ class Draws(NamedTuple):
 
 
 class Chain:
+    """A walker with its adapter, its statistics and its audit. It knows nothing of PyMC."""
+
     def __init__(
         self,
         posterior: Posterior,

@@ -36,7 +36,7 @@ class Slowness:
         self._seconds_a_move = min(self._seconds_a_move, seconds / len(log))
 
     def message(self, need: Need) -> str | None:
-        """From the moves since this was last asked."""
+        """What to tell the user if the moves since the last call were slow, or else None."""
         posterior, seconds = self._posterior, 1000 * need.moves * self._seconds_a_move
         is_at_a_wall, is_timed = self._outside > _AT_A_WALL * self._moves, self._moves > 0
         self._forget()

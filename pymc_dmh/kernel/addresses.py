@@ -98,7 +98,7 @@ Integers: TypeAlias = Any
 
 
 def built_array(context: Any, builder: Any, kind: types.Array, address: Any, shape: Any) -> Any:
-    """In LLVM: a contiguous array of that `kind`, which owns no memory."""
+    """Emit LLVM code for a contiguous array of that `kind`, which owns no memory."""
     array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
     strides = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
     for length in shape[:0:-1]:
@@ -112,7 +112,7 @@ def built_array(context: Any, builder: Any, kind: types.Array, address: Any, sha
 
 @intrinsic
 def _array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
-    """As `numba.carray`, which needs the counting of references that our code goes without."""
+    """An array at an address. `numba.carray` would need the counting of references."""
     kind = types.Array(dtype.dtype, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

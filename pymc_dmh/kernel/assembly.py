@@ -38,7 +38,7 @@ class Assembly:
         self.kept: list[object] = []
 
     def room(self, count: int) -> ir.Value:
-        """For `count` numbers in each lane, on the stack."""
+        """Reserve `count` numbers for each lane, on the stack."""
         return cgutils.alloca_once(self.builder, REAL, max(count, 1) * self.width)
 
     def at(self, start: ir.Value, place: ir.Value | int) -> ir.Value:

@@ -39,7 +39,7 @@ def tanh(x: Lanes) -> Lanes:
 
 
 def _log_of_normal(x: Lanes, excess: Lanes | None = None) -> Lanes:
-    """With x = 2ᵏ(1 + f), it is k log 2 + 2 atanh(f/(2 + f)). `excess` is x − 1, to more digits."""
+    """log x, as k log 2 + 2 atanh(f/(2 + f)) for x = 2ᵏ(1 + f). `excess` is x − 1, more exactly."""
     bits = x.same_bits()
     k = (bits - (_ROOT_HALF_BITS - (_BIAS << 52)) >> 52) - _BIAS
     f = (bits - (k << 52)).same_bits() - 1
@@ -70,5 +70,5 @@ def log1p(x: Lanes) -> Lanes:
 
 
 def power(base: Lanes, exponent: Lanes) -> Lanes:
-    """For a finite exponent, and a base that is not negative."""
+    """The power, for a finite exponent and a base that is not negative."""
     return where(exponent.equals(0), 1, exp(exponent * log(base)))

@@ -111,7 +111,7 @@ def polynomial(coefficients: Sequence[float], x: Lanes) -> Lanes:
 
 
 def written_once(function: Callable[[Lanes], _Result]) -> Callable[[Lanes], _Result]:
-    """For a long function that several others need of the same operand."""
+    """Have a long function emit its code only once for each operand."""
 
     @wraps(function)
     def remembering(x: Lanes) -> _Result:

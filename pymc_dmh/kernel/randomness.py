@@ -59,7 +59,7 @@ _next_bits: Any = _call_generator
 
 @callee
 def uniform(source: Source) -> float:
-    """In [0, 1)."""
+    """A uniform number in [0, 1)."""
     return (_next_bits(source[0], source[1]) & (2**53 - 1)) * 2.0**-53
 
 

@@ -18,7 +18,7 @@ class Steps(NamedTuple):
 
 
 def sweep(walker: Walker, steps: Steps, passes: int) -> None:
-    """Each interval is laid at random around the point, and only shrinks."""
+    """Move each coordinate in turn, in an interval that is laid at random and only shrinks."""
     rng = walker.rng
     for place, width in passes * list(zip(*(part.tolist() for part in steps), strict=True)):
         level, here = walker.logp - rng.exponential(), walker.x.item(place)

@@ -39,7 +39,7 @@ class Point(NamedTuple):
         return math.isfinite(self.logp) and bool(np.isfinite(self.gradient).all())
 
     def with_direction(self) -> "Point":
-        """With 0 for each slope that is not finite."""
+        """The same points, with 0 for each slope that is not finite."""
         return self._replace(gradient=np.where(np.isfinite(self.gradient), self.gradient, 0.0))
 
     def rows(self, chosen: Any) -> "Point":

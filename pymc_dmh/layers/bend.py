@@ -71,7 +71,7 @@ def _act(action: int, table: np.ndarray, work: np.ndarray, vector: np.ndarray) -
 
 
 def curviness(x: np.ndarray, g: np.ndarray, drivers: np.ndarray) -> np.ndarray:
-    """For each column of `drivers`, roughly how much of the score a bend along it would remove."""
+    """Roughly how much of the score a bend along each column of `drivers` would remove."""
     factor = nearest_normal(x, g)
     errors = misfits(x, g, factor)
     t = centred(drivers) / drivers.std(axis=0)
@@ -92,7 +92,7 @@ def curving_direction(x: np.ndarray, g: np.ndarray) -> np.ndarray:
 
 
 def fit_bend(x: np.ndarray, g: np.ndarray, places: np.ndarray) -> Bend:
-    """Under a given nearest normal the errors are linear in the weights, so the two take turns."""
+    """Fit the weights and the nearest normal in turn, since each is easy given the other."""
     x, g, count = x[:, places], g[:, places], len(x)
     knots = np.quantile(x[:, 0], _LEVELS)
     knots[[0, -1]] += (_REACH - 1) * (knots[[0, -1]] - knots[knots.size // 2])

@@ -74,7 +74,7 @@ def _act(action: int, table: np.ndarray, work: np.ndarray, vector: np.ndarray) -
 
 
 def fit_corner(cloud: Cloud) -> Corner | None:
-    """For the two joint columns whose slopes are most alike, if any are."""
+    """A corner of the two joint columns whose slopes are most alike, if any are."""
     cloud = cloud.first(cloud.joint)
     alike = np.triu(np.corrcoef(cloud.g.T), 1)
     places = np.array(np.unravel_index(np.abs(alike).argmax(), alike.shape))

@@ -84,7 +84,7 @@ class LayeredDensity:
         return logp + log_jacobian
 
     def inside(self, points: Point) -> Point:
-        """As the density inside the layers has them."""
+        """The points in the coordinates of the density inside the layers."""
         return _converted(self._stack, points, inward=True) if self.layers else points
 
     def as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:

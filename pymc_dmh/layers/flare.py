@@ -117,7 +117,7 @@ def _log_widths(g: np.ndarray) -> np.ndarray:
 
 
 def flariness(g: np.ndarray, drivers: np.ndarray) -> np.ndarray:
-    """For each column of `drivers`, how much the widths of the other columns vary with it."""
+    """How much the widths of the other columns vary with each column of `drivers`."""
     t, widths = centred(drivers) / drivers.std(axis=0), _log_widths(g)
     found = np.zeros(t.shape[1])
     for shape in (t, centred(np.abs(t)) / np.abs(t).std(axis=0)):
@@ -186,7 +186,7 @@ def fit_flare(x: np.ndarray, g: np.ndarray, driver: int, joint: int) -> Flare | 
 
 
 def _anchors(x: np.ndarray, log_widths: np.ndarray, candidates: int) -> list[int]:
-    """Those of the first columns that best predict the others in the neck."""
+    """The candidates that best predict the other columns in the neck."""
     strengths = log_widths.var(axis=0)
     weights = np.exp(-2 * (log_widths @ strengths / strengths.sum()).clip(-50, 50))
     weights /= weights.sum()

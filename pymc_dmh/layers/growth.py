@@ -123,7 +123,7 @@ def _extended(last: _Trial, is_fitted: np.ndarray) -> _Trial | None:
 
 
 def _candidates(cloud: Cloud, is_fitted: np.ndarray) -> Iterator[Layers]:
-    """Driven by a coordinate or, for a bend, also by the sum or the difference of two."""
+    """The layers to try, driven by one coordinate or, for a bend, by a sum or difference of two."""
     yield _marginals(cloud)
     x, g, joint = fitted = cloud.rows(is_fitted)
     if x.shape[1] > 1:
@@ -140,7 +140,7 @@ def _candidates(cloud: Cloud, is_fitted: np.ndarray) -> Iterator[Layers]:
 
 
 def _turned(cloud: Cloud, is_fitted: np.ndarray) -> Iterator[Layers]:
-    """Each kind along the directions that suit it, which only polishing makes exact."""
+    """The layers to try along other directions, which only polishing makes exact."""
     cloud = cloud.first(cloud.joint)
     x, g, size = fitted = cloud.rows(is_fitted)
     turn = with_axes(np.arange(size), independent_axes(x, g))

@@ -91,7 +91,7 @@ class Knee(NamedTuple):
 
 
 class Work(NamedTuple):
-    """For each weight, at the last point that was mapped."""
+    """What the chain rule needs of each weight, at the last point that was mapped."""
 
     # Room for t, and then for the result.
     values: Vector
@@ -104,7 +104,7 @@ class Work(NamedTuple):
 
 @jitable
 def _softplus(t: float) -> tuple[float, float]:
-    """And its slope."""
+    """softplus(t) and its slope."""
     small = math.exp(-abs(t))
     return max(t, 0.0) + math.log1p(small), (1.0 if t > 0 else small) / (1 + small)
 
@@ -280,7 +280,7 @@ def _weights(bounded: Bounded, x: np.ndarray) -> np.ndarray:
 
 
 def _knee(bounded: Bounded, weights: np.ndarray, ratio: float) -> Knee:
-    """At the mean of the weights it changes neither the position nor any slope."""
+    """A knee that changes neither the position nor any slope at the mean of the weights."""
     means = weights.mean(axis=0)
     knees = ratio * np.clip(weights.std(axis=0), 1e-6 * means, means)
     softplus, logs = means / knees, np.log(means)

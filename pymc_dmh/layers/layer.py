@@ -41,7 +41,7 @@ class Layer(Protocol):
         """Nanoseconds that it adds to an evaluation, roughly."""
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
-        """For each field that can be polished, a change of each entry that would be a large one.
+        """A large change of each entry, for each field that can be polished.
 
         `widths` are those of the posterior at its places.
         """

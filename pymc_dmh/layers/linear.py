@@ -59,7 +59,7 @@ def _act(action: int, table: np.ndarray, work: np.ndarray, vector: np.ndarray) -
 
 
 def with_driver(weights: np.ndarray, widths: np.ndarray) -> Linear:
-    """Its first place holds the sum of the columns with those `weights`."""
+    """A layer whose first place holds the sum of the columns with those `weights`."""
     order = np.argsort(-np.abs(weights * widths), kind="stable")[: np.count_nonzero(weights)]
     shears = np.zeros((order.size, order.size))
     shears[0, 1:] = -weights[order[1:]] / weights[order[0]]
@@ -67,7 +67,7 @@ def with_driver(weights: np.ndarray, widths: np.ndarray) -> Linear:
 
 
 def with_axes(places: np.ndarray, axes: np.ndarray) -> Linear:
-    """Its coordinates move x along the columns of `axes`, each given to a place that it moves."""
+    """A layer whose coordinates move x along the columns of `axes`, each at a place it moves."""
     widths, size = np.linalg.norm(axes, axis=1), len(axes)
     shears, order = axes / widths[:, None], np.arange(size)
     for k in range(size):

@@ -23,7 +23,7 @@ def count_of_numbers(layers: Layers) -> int:
 
 
 def polished(layers: Layers, cloud: Cloud, steps: int) -> Layers:
-    """By Levenberg and Marquardt's method, for layers of the cloud's joint columns."""
+    """Lower the score of layers of the joint columns, by Levenberg and Marquardt's method."""
     cloud = cloud.first(cloud.joint)
     score = cloud.outside(layers).score
     for _ in range(steps):

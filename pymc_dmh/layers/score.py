@@ -30,7 +30,7 @@ class Cloud(NamedTuple):
         return Cloud(self.x[chosen], self.g[chosen], self.joint)
 
     def first(self, count: int) -> "Cloud":
-        """Only so many of the joint columns."""
+        """The cloud of the first `count` joint columns."""
         return Cloud(self.x[:, :count], self.g[:, :count], count)
 
     def outside(self, layers: Layers) -> "Cloud":
@@ -78,7 +78,7 @@ def joint_score(x: np.ndarray, g: np.ndarray) -> float:
 
 
 def single_scores(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Of single coordinates, with their points along the last axis."""
+    """The score of each coordinate alone, with its points along the last axis."""
     x, g = centred(x, -1), centred(g, -1)
     spreads = np.sqrt(np.vecdot(x, x)) * np.sqrt(np.vecdot(g, g))
     scores = 2 * ((1 + _ROUNDING) * spreads + np.vecdot(x, g)) / x.shape[-1]

@@ -26,7 +26,7 @@ _NO_POINTER = 0, np.empty(0, dtype=np.int64)
 
 
 class Stack:
-    """For vectors of `size`. With an `inner` density, `evaluate` is one on its `table`."""
+    """Layers for vectors of `size`. With an `inner` density, `evaluate` is one on its `table`."""
 
     def __init__(self, layers: Layers, size: int, inner: Pointer | None = None) -> None:
         # The layers may come from a file, and compiled code checks no bounds.

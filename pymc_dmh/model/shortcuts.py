@@ -50,7 +50,7 @@ class Request(NamedTuple):
 
 
 class Shortcuts:
-    """Those that `request` allows, and that suit the data behind `values`."""
+    """The likelihoods and effects that `request` allows, and that suit today's data."""
 
     def __init__(self, request: Request, values: Values) -> None:
         model, self._request = request.model, request

@@ -192,7 +192,7 @@ class Target:
 
     @property
     def possible_blocks(self) -> dict[BlockLabel, slice]:
-        """Its `blocks`, and those that a target with fewer could have in their place."""
+        """The `blocks`, and those that a target with fewer could have in their place."""
         places = {part.name: part.place for part in self.layout.parts}
         return self.blocks | {b.label: places[str(b.value.name)] for b in self.findings.displaced}
 

@@ -8,7 +8,7 @@ from pymc_dmh.private import cleaned_by_bambi
 
 
 def traced_names(bambi_model: Any, var_names: list[str] | None) -> list[str]:
-    """Those asked for, and all but the likelihood's parameters, which have a value for each row.
+    """The names asked for, and all others but those of parameters with a value for each row.
 
     The intercept cannot be put right without the coefficients.
     """
@@ -19,7 +19,7 @@ def traced_names(bambi_model: Any, var_names: list[str] | None) -> list[str]:
 
 
 def as_fit_returns(bambi_model: Any, var_names: list[str] | None, idata: Any) -> Any:
-    """Among other things, this undoes the centring of the predictors in the intercept."""
+    """Rework a result as Bambi's `fit` does, which undoes the centring of the predictors."""
     bambi_model.backend.fit = True
     idata = cleaned_by_bambi(bambi_model, idata, omit_offsets=var_names is None)
     if var_names is not None and isinstance(idata, xr.DataTree):

@@ -21,7 +21,7 @@ _MAX_SUMMED_LAGS = 256
 
 
 def ess_and_rhat(draws: np.ndarray, tails: bool = True) -> tuple[float, float]:
-    """For one component's (chain, draw) values: the least ESS, of the bulk and any `tails`."""
+    """The least ESS, of the bulk and any `tails`, and the R-hat of (chain, draw) values."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]], dtype=np.float64)
     scores, middle = _normal_scores(split)
@@ -33,7 +33,7 @@ def ess_and_rhat(draws: np.ndarray, tails: bool = True) -> tuple[float, float]:
 
 
 def varying_components(draws: np.ndarray) -> np.ndarray:
-    """Of (chain, draw, component) values, the finite ones that change by more than rounding."""
+    """The components of (chain, draw, component) values that are finite, and not constant."""
     low, high = (extreme(draws, axis=(0, 1)).astype(np.float64) for extreme in (np.min, np.max))
     rounding = 8 * np.finfo(draws.dtype).eps if draws.dtype.kind == "f" else 0.0
     with np.errstate(invalid="ignore"):
@@ -41,7 +41,7 @@ def varying_components(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """And the median, which the sorting gives for nothing."""
+    """The normal scores of the values, and their median, which the sorting gives for nothing."""
     flat, scores = values.ravel(), np.empty(values.shape)
     order = np.argsort(flat)
     _score_by_rank(flat, order, _scores_of_half_ranks(flat.size), scores.ravel())

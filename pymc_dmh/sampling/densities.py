@@ -86,7 +86,7 @@ class LogDensities:
 
 
 def add_group(idata: Any, group: str, dataset: Any) -> None:
-    """To ArviZ 0.x's InferenceData, or to the DataTree that took its place."""
+    """Add a group to ArviZ 0.x's InferenceData, or to the DataTree that took its place."""
     if hasattr(idata, "add_groups"):
         idata.add_groups({group: dataset})
     else:

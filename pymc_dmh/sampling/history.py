@@ -42,7 +42,7 @@ def row_type(point: Point, stats_dtypes: list[dict[str, Any]]) -> np.dtype:
 
 
 def stacked(parts: list[np.ndarray]) -> np.ndarray:
-    """As bytes, or NumPy would compare the fields of every part."""
+    """Join rows as bytes, since NumPy would compare the fields of every part."""
     return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
 
 
@@ -71,12 +71,12 @@ class History:
 
     @property
     def length(self) -> int:
-        """With the draws of a round that was cut off."""
+        """The number of draws, with those of a round that was cut off."""
         last = self.blocks[-1]
         return self.position.done + (len(last.rows) if last.position is None else 0)
 
     def rows(self, start: int, stop: int) -> np.ndarray:
-        """As many of those draws as there are, in time that does not grow with the earlier ones."""
+        """The rows of those draws, in time that does not grow with the earlier ones."""
         first = bisect.bisect(self.blocks, float(start), key=_end_of)
         parts, offset = (
             [self.blocks[0].rows[:0]],
@@ -89,7 +89,7 @@ class History:
         return stacked(parts)
 
     def statistic(self, name: str, count: int) -> np.ndarray:
-        """Of the first `count` draws, with no copy of the rest of their rows."""
+        """One statistic of the first `count` draws, with no copy of the rest of their rows."""
         if name in (self.blocks[0].rows.dtype.fields or ()):
             return np.concatenate([block.rows[name] for block in self.blocks])[:count]
         objects = {key: value for block in self.blocks for key, value in block.objects.items()}
@@ -97,5 +97,5 @@ class History:
 
 
 def _end_of(block: Block) -> float:
-    """Only the last block can have been cut off."""
+    """The draws made by the end of a block. Only the last can have been cut off."""
     return math.inf if block.position is None else block.position.done

@@ -35,7 +35,7 @@ Draws = dict[str, np.ndarray]
 
 
 class Recorder:
-    """Of named `variables`, which depend on value variables of the shapes in `point`."""
+    """Computes named `variables` from draws of value variables with the shapes of `point`."""
 
     def __init__(
         self, model: Model, variables: list[Any], point: Mapping[str, Any], uses_tape: bool

@@ -71,7 +71,7 @@ class Run:
         return Recording(self._setup.recorder, self._histories, first)
 
     def _begin_again(self, fault: str) -> None:
-        """With no shortcut, and with none of the draws that one may have spoiled."""
+        """Start the run anew with no shortcut, and drop the draws that one may have spoiled."""
         log.warning(dropped_in_sampling(fault, restarts=True))
         for sampler in samplers_of(self._setup.step):
             sampler.distrust()
@@ -105,7 +105,7 @@ class Run:
         return self._setup.tune + self.draws
 
     def sample(self) -> None:
-        """Until there are enough draws, or until Ctrl-C or the deadline if there are any."""
+        """Draw until there are enough draws, or until Ctrl-C or the deadline."""
         try:
             try:
                 self._make_draws()
@@ -140,7 +140,7 @@ class Run:
         return list(dict.fromkeys(m for history in self._histories for m in history.messages))
 
     def _say_if_slow(self) -> None:
-        """Unlike the chains' other messages, this is of use only while the run goes on."""
+        """Log a chain's notice of slowness at once, since it is of no use after the run."""
         if not self._said_slow and (slow := self._said(messages.SLOW)):
             self._said_slow = True
             log.warning(slow[0])
@@ -182,7 +182,7 @@ class Run:
                     break
 
     def _unmoved(self) -> dict[str, np.ndarray]:
-        """For each free variable, which of its entries no chain has changed since tuning."""
+        """Marks the entries of each free variable that no chain has changed since tuning."""
         model, tune, found = self._setup.model, self._setup.tune, {}
         for variable in model.value_vars:
             is_still = np.ones(self._setup.row_type[variable.name].shape, dtype=bool)
@@ -224,7 +224,7 @@ class Run:
         return [history.position for history in self._histories]
 
     def rows_behind(self, result: Any) -> list[np.ndarray]:
-        """For each chain of its posterior, the rows of its draws."""
+        """The rows of the draws of each chain in a result's posterior."""
         start, posterior = self._setup.tune, result.posterior
         stop = start + posterior.sizes["draw"]
         return [self._histories[chain].rows(start, stop) for chain in self._chains_kept]

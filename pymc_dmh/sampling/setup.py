@@ -60,7 +60,7 @@ class Setup(NamedTuple):
 
 
 def set_up(steps: list[Any], keywords: Keywords, tuned: Sequence[Position] = ()) -> Setup:
-    """If the one step's chains were `tuned` on other data, they tune on from there."""
+    """Prepare a run. If the one step's chains were `tuned` on other data, they tune on from there."""
     chains, tune = keywords.chains, keywords.tune
     initvals, var_names = keywords.initvals, keywords.var_names
     first = (samplers := samplers_of(CompoundStep(steps)))[0]

@@ -31,7 +31,7 @@ def from_differences(
     precision: sparse.csr_array,
     precisions: np.ndarray,
 ) -> Expansion | None:
-    """At a point with u, where P is `precision` and is made of `precisions`."""
+    """The expansion from differences of gradients, where P is `precision`, made of `precisions`."""
     position, size, old = here.x, here.x.size, density.quadratic
     known = precisions[0] * old.curvature * (old.rows == old.columns)
     known = precision.diagonal() + np.bincount(old.latents[old.rows], known, size)
@@ -57,7 +57,7 @@ def from_differences(
 
 
 def _measured(times: Product, batches: list[Batch], size: int) -> sparse.csr_array | None:
-    """In units of the widths."""
+    """The Hessian among the batches, in units of the widths."""
     small, diagonal, is_linked = list[int](), np.zeros(size), np.zeros(size, dtype=bool)
     for batch in sorted(batches, key=lambda batch: (batch.places.size, batch.form != "fixed")):
         if len(small) + batch.places.size <= MAX_DENSE:
@@ -81,7 +81,7 @@ def _measured(times: Product, batches: list[Batch], size: int) -> sparse.csr_arr
 
 
 def _diagonal(times: Product, batch: Batch, size: int) -> tuple[np.ndarray, bool]:
-    """And whether that is about all there is. If not, it stays near the user's form."""
+    """The diagonal of a batch's Hessian, and whether that is about all there is of it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, batch.places.size))
     first, second = (times(np.bincount(batch.places, s, size))[batch.places] * s for s in signs)
     diagonal = np.maximum((first + second) / 2, 0.0)

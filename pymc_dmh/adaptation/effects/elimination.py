@@ -83,7 +83,7 @@ def affordable(
 def with_every_link(
     expansion: Expansion, position: np.ndarray, weight: float, density: EffectsDensity
 ) -> Quadratic:
-    """For a map that is dense in any case. Long batches of fixed effects are left to the metric."""
+    """The quadratic for a map that is dense anyway, without long batches of fixed effects."""
     batches = _batches(expansion, density)
     kept = [b.places for b in batches if b.form != "fixed" or b.places.size <= MAX_DENSE]
     return _in_order(expansion, position, weight, _joined(kept))
@@ -157,7 +157,7 @@ def _with_curvature(batch: Batch, diagonal: np.ndarray) -> Batch:
 
 
 def _links_within(hessian: sparse.csr_array, batches: list[Batch]) -> np.ndarray:
-    """For each batch, its entries off the diagonal."""
+    """The count of each batch's entries off the diagonal."""
     owners, (rows, columns) = np.full(hessian.shape[0], len(batches)), hessian.nonzero()
     for k, batch in enumerate(batches):
         owners[batch.places] = k

@@ -75,7 +75,7 @@ def from_design(
 
 
 def _simplified(linearised: Linearised, budget: Budget) -> Linearised:
-    """With the basis multiplied out, unless that would repeat its rows many times."""
+    """Multiply the basis out, unless that would repeat its rows many times."""
     predictors, basis = linearised
     if (size := basis.shape[1]) == basis.shape[0]:
         return linearised
@@ -198,7 +198,7 @@ def _compressed(dense: np.ndarray) -> sparse.csr_array:
 
 
 def _two_sidedness(linearised: Linearised, batch: Batch, hessian: sparse.csr_array) -> np.ndarray:
-    """For each effect, the share of its data's weight to keep.
+    """The share of its data's weight that each effect is to keep.
 
     A group with no successes bounds its effect on one side only. On the other, the effect spreads
     with the scale as if it had no data, so it is better off nearly non-centred.

@@ -21,7 +21,7 @@ _COMPARED_ROWS = 40
 
 class Refit(Learner):
     def reopen(self, walker: Walker) -> None:
-        """At once, since a group that has lost its rows is far wider than the quadratic says."""
+        """Refit at once, since a group that has lost its rows is far wider than it was."""
         if (effects := self.tuning.problem.effects) is not None:
             self._fit(walker, effects, effects.reported(walker.point).position[None])
 

@@ -37,7 +37,7 @@ class MetricChoice(Learner):
         self._learn_gradients(sample)
 
     def rows_wanted(self, moves: int) -> int:
-        """Enough for a dense fit where one may be made, and otherwise few."""
+        """Ask for enough points for a dense fit where one may be made, and otherwise for few."""
         kind, size = self.tuning.options.learned_metric, self.tuning.problem.size
         enough = max(2 * _ROWS, 2 * size)
         if kind == "auto" and size <= MAX_AUTO_DENSE_SIZE:

@@ -56,7 +56,7 @@ def _centred(rows: np.ndarray) -> np.ndarray:
 
 
 def _mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of each column, with no array the size of the sample."""
+    """The mean product of each pair of columns, with no array the size of the sample."""
     return np.einsum("ij,ij->j", first, second) / len(first)
 
 

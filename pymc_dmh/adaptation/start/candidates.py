@@ -41,7 +41,7 @@ _NECK = 3.0
 
 
 class _Bookmark:
-    """Where a walker is, with the coordinates that this is written in."""
+    """A walker's point, with the coordinates that it is written in."""
 
     def __init__(self, walker: Walker, problem: Problem) -> None:
         self._walker, self._point, self._density = walker, walker.point, problem.density
@@ -100,7 +100,7 @@ def best_of_several(walker: Walker, problem: Problem) -> SearchResult:
 def _among_summits(
     walker: Walker, problem: Problem, best: SearchResult, given: _Bookmark
 ) -> SearchResult:
-    """For a large model that is cheap. Its modes differ by less than a short walk's logp varies.
+    """Climb to further summits of a large, cheap model, and choose among them by long walks.
 
     So they are told apart by their summits, and their masses come from long walks.
     """

@@ -61,7 +61,7 @@ def climb(
 
 
 def local_variance(walker: Walker, free: np.ndarray) -> float:
-    """Of a step in the `free` coordinates, at most 1, over which logp is about a straight line."""
+    """The variance, at most 1, of a step in the `free` coordinates along which logp is straight."""
     here, direction = walker.point, free * walker.rng.choice([-1.0, 1.0], walker.size)
     for length in _PROBES:
         there = walker.evaluate(here.x + length * direction)

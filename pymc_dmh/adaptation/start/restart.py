@@ -47,7 +47,7 @@ class Restart(Learner):
         return bool(self.origin.size) and is_slow
 
     def return_if_lost(self, walker: Walker) -> None:
-        """Once only, to a new jitter of the origin."""
+        """Take a chain that is in a crevice to a new jitter of its origin, once only."""
         if self.is_lost:
             y, self.origin = self.tuning.problem.density.coordinates_of(self.origin), np.empty(0)
             if (point := walker.evaluate(y)).is_finite:

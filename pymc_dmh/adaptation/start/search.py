@@ -34,7 +34,7 @@ class SearchResult(NamedTuple):
 
     @property
     def log_mass(self) -> float:
-        """Of the region found, up to a constant: its height times its volume."""
+        """The log of the region's height times its volume, up to a constant."""
         return float(np.mean(self.points.logp[len(self.points.x) // 2 :])) + log_volume(self.metric)
 
 
@@ -68,7 +68,7 @@ def search(walker: Walker, problem: Problem, stays_near: bool = False) -> Search
 
 
 def long_log_mass(walker: Walker, found: SearchResult) -> float:
-    """Of the region that the walker is in, from a long walk. The slopes tell its volume soonest."""
+    """The log mass of the walker's region, from a long walk, whose gradients tell the volume."""
     metric, step, stride = found.metric, found.step / 2, walker.size // 10 + 1
     for _ in range(_LONG_WALKS):
         kernel = Kernel(matched_scale(step), step, 1.0, math.sqrt(walker.size) + 2, persistence=0.9)

@@ -14,7 +14,7 @@ class OverBudget(Exception):
 
 
 class Budget:
-    """For one fit to a model whose evaluation takes `model_work` nanoseconds."""
+    """What one fit may spend, for a model whose evaluation takes `model_work` nanoseconds."""
 
     def __init__(self, model_work: float) -> None:
         self._left = _FREE_WORK + _EVALUATIONS * model_work

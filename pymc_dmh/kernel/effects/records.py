@@ -79,7 +79,7 @@ class Factor(NamedTuple):
     is_centred: bool
 
     def factor_in(self, precisions: np.ndarray) -> np.ndarray:
-        """As a view."""
+        """The factor, as a view of the precisions."""
         size = self.places.size
         return precisions[self.first_source : self.first_source + size**2].reshape(size, size)
 
@@ -138,7 +138,7 @@ class Quadratic(NamedTuple):
         return self._replace(centre=self.centre - shift, slope=slope, unweighted=unweighted)
 
     def as_applied(self, non_centred: np.ndarray) -> "Quadratic":
-        """Without what is `as_written`. Non-centred effects are so under their prior alone."""
+        """Leave out what is `as_written`. Non-centred effects are so under their prior alone."""
         fitted = self.without(np.setdiff1d(self.as_written, non_centred))
         is_free = np.isin(fitted.latents, self.as_written)
         entries = ~(is_free[fitted.rows] | is_free[fitted.columns])

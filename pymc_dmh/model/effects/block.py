@@ -292,7 +292,7 @@ def safe_scale(scale: TensorVariable) -> TensorVariable:
 
 
 def or_else(tensor: TensorVariable, stand_in: np.ndarray | float) -> TensorVariable:
-    """For a part of the map alone. The model may not use it where it is NaN or overflows."""
+    """The tensor, with a stand-in where it is NaN or overflows. Only the map may use it."""
     return pt.switch(pt.abs(tensor) < _HUGE, tensor, stand_in)
 
 

@@ -27,7 +27,7 @@ class Covariance:
         self._diagonals = np.flatnonzero(~self._is_below)[self._rows]
 
     def _log_lengths(self, ratios: TensorVariable) -> TensorVariable:
-        """For each entry, the log of the length of its row over that row's diagonal."""
+        """The log of the length of each entry's row, over that row's diagonal."""
         in_row = (self._rows[:, None] == self._rows) & self._is_below
         return pt.log1p((in_row * ratios**2).sum(axis=1)) / 2
 

@@ -182,7 +182,7 @@ class _Rows:
         return [self._predictor(x, order, design) for order, design in found if design is not None]
 
     def _orders(self) -> list[np.ndarray]:
-        """For each predictor, the places of its entries in the tape's input, by row."""
+        """The places of each predictor's entries in the tape's input, by row."""
         if self._are_priors:
             # Their entries are taken to be independent.
             return [np.arange(self._size)[:, None]]

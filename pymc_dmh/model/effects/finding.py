@@ -139,7 +139,7 @@ def find_effects(
 
 
 def _has_bounded_mean(graph: ModelGraph, block: Block) -> bool:
-    """So few effects leave their mean too wide for its transform to be taken for a line."""
+    """Whether the mean is bounded, and so wide that its transform is far from a line."""
     if type(block) is not Independent or block.multiplier is not None:
         return False
     behind = [graph.model.values_to_rvs[value] for value in graph.sources(block.mean)]
@@ -164,7 +164,7 @@ def _without_lone_coefficients(graph: ModelGraph, blocks: list[Block]) -> list[B
 
 
 def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
-    """Without those that set the scale of another, or would make a dense map too large."""
+    """Drop the blocks that set the scale of another, or would make a dense map too large."""
     normal = {block.value for block in blocks if STAND_IN not in block.form}
     blocks = [b for b in blocks if b.value in normal or normal.isdisjoint(_behind(graph, [b]))]
     behind = _behind(graph, blocks)
@@ -177,7 +177,7 @@ def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
 
 
 class _Finder:
-    """Each kind of block has a method, which returns None if the variable is not of that kind."""
+    """Has a method for each kind of block, which returns None for a variable of another kind."""
 
     def __init__(self, graph: ModelGraph, terms: Terms, moved: set[Variable], start: Given) -> None:
         self._graph, self._terms, self.moved, self._start = graph, terms, moved, start
@@ -221,7 +221,7 @@ class _Finder:
     def _process(
         self, rv: TensorVariable, value: Variable, shape: tuple[int, ...]
     ) -> Process | None:
-        """Of a vector that is too long for `Correlated`."""
+        """The Gaussian process of a vector that is too long for `Correlated`."""
         if len(shape) != 1 or shape[0] <= MAX_CORRELATED or value.type.dtype != "float64":
             return None
         mean, scale = self._graph.parameters[rv]

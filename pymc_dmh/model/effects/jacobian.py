@@ -107,7 +107,7 @@ class Jacobians:
     def _product(
         self, slopes: np.ndarray, places: np.ndarray, bounds: np.ndarray, own: Matrix
     ) -> Matrix:
-        """For each row between `bounds`, the sum of `slopes` times those rows of `own`."""
+        """The sums of `slopes` times those rows of `own`, one for each row between `bounds`."""
         count = bounds.size - 1
         if isinstance(own, np.ndarray) and max(places.size, count) * self._width <= _SMALL:
             rows, found = (

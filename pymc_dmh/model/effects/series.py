@@ -186,7 +186,7 @@ class AutoRegression(Block):
 
 
 def _lagged(series: TensorVariable, lag: int) -> TensorVariable:
-    """With zeros before its start."""
+    """The series moved by `lag`, with zeros before its start."""
     return pt.concatenate([pt.zeros_like(series[..., :lag]), series[..., :-lag]], axis=-1)
 
 

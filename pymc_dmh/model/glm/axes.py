@@ -48,7 +48,7 @@ class Recipe(NamedTuple):
 
 
 class RowAxes:
-    """For rows of that `shape`. In the graph of one row, each of their axes has a length of 1.
+    """Follows rows of that `shape` through a graph. For one row, their axes have a length of 1.
 
     `choice` gives a variable of that graph which stands for a column of truths.
     """
@@ -83,7 +83,7 @@ class RowAxes:
         return [np.broadcast_to(one.reshape(lengths), self.shape).reshape(-1) for one in entries]
 
     def recipe(self, place: Place) -> Recipe | None:
-        """None if the node that made it may mix the rows."""
+        """How to make the variable for one row, or None if its node may mix the rows."""
         (variable, axes), node = place, place.variable.owner
         if node is None or len(node.outputs) > 1 or place.row_axes < len(self.shape):
             return None

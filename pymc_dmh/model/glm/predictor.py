@@ -218,7 +218,7 @@ class _Expansion:
 
 
 def _rows_at(matrix: Names, places: np.ndarray) -> Names:
-    """With no copy of the data where that can be avoided."""
+    """Those rows of the matrix, with no copy of the data where that can be avoided."""
     if is_uniform(places):
         return matrix[places[0]][None]
     return matrix if places.size == len(matrix) and is_run(places) else matrix[places]
@@ -229,7 +229,7 @@ def _scaled(summand: _Summand, names: Names, factor: np.ndarray) -> _Summand:
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """With no copy of the data where that can be avoided."""
+    """The product of two weights, with no copy of the data where that can be avoided."""
     for one, other in ((first, second), (second, first)):
         if one.size == 1 and one.item() == 1:
             return compact(other)

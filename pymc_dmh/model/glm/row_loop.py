@@ -80,7 +80,7 @@ class RowFunction:
         ]
 
     def tape(self, known: Mapping[int, float]) -> RowTape:
-        """For rows in which these columns of data have these values. The weight is the last."""
+        """The tape of rows in which these columns of data have these values. The weight is last."""
         sizes = [math.prod(shape) for shape in self._shapes.values()]
         draft, count = Draft(sum(sizes)), sum(sizes[: len(self._row.predictors)])
         names, end = draft.x.copy(), count + len(self.decides)

@@ -33,7 +33,7 @@ def is_entrywise(node: Apply) -> bool:
 
 
 def axes_of(node: Apply) -> list[int]:
-    """Those that its Op works along."""
+    """The axes that the node's Op works along."""
     axis, ndim = node.op.axis, node.inputs[0].type.ndim  # type: ignore[attr-defined]
     return list(range(ndim)) if axis is None else [k % ndim for k in np.ravel(axis).tolist()]
 
@@ -50,7 +50,7 @@ def moved_by(node: Apply) -> list[Variable]:
 
 
 class Shapes:
-    """Of the graph of `term`, under today's data. Its methods may raise `Unsupported`."""
+    """The shapes in the graph of `term`, under today's data. Methods may raise `Unsupported`."""
 
     def __init__(self, term: Variable, reading: Reading, inputs: Sequence[Variable]) -> None:
         self._reading, self._shapes = reading, dict[Variable, Shape]()

@@ -44,7 +44,7 @@ def ambiguity_in(outputs: Sequence[Variable], point: Given) -> str | None:
 
 
 def _limits(variable: Variable) -> Range:
-    """Of a type that is narrower than the backends' widest."""
+    """The range of the variable's type, if that is narrower than the backends' widest."""
     dtype = np.dtype(getattr(variable.type, "dtype", float))
     if dtype.kind == "b":
         return 0, 1

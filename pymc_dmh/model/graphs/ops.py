@@ -72,7 +72,7 @@ def is_random(variable: Variable) -> bool:
 
 
 def inferred_shape(variable: Variable) -> TensorVariable:
-    """Its shape from those of its inputs, as far as PyTensor can tell without computing it."""
+    """The variable's shape from those of its inputs, as far as PyTensor can infer it."""
     copied = clone_replace([as_tensor(variable).shape])
     return cast(list[TensorVariable], rewrite_graph(copied, ["ShapeOpt", "canonicalize"]))[0]
 
@@ -118,7 +118,7 @@ def is_if_else(node: Apply) -> bool:
 
 
 def branch_of(inputs: Sequence[Variable], truth: bool) -> Sequence[Variable]:
-    """Those inputs of an `ifelse` that it returns."""
+    """The inputs of an `ifelse` that it returns."""
     middle = 1 + len(inputs) // 2
     return inputs[1:middle] if truth else inputs[middle:]
 

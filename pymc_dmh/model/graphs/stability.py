@@ -41,7 +41,7 @@ _SLogDet: Any = vars(sys.modules[pt.linalg.slogdet.__module__])["SLogDet"]
 
 
 class LogDeterminant(_SLogDet):
-    """With the gradient that PyTensor's Op lacks. By way of `det`, that would overflow too."""
+    """PyTensor's Op, with the gradient that it lacks. By way of `det`, that would overflow."""
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False, True]]
@@ -54,7 +54,7 @@ name_pullback_for_pytensor_2(LogDeterminant)
 
 
 def _log_of_factor(factor: Variable) -> tuple[Any, Any] | None:
-    """For a determinant or a sum of exponentials: the log of its magnitude, and its sign."""
+    """The log of the magnitude of a determinant or a sum of exponentials, and its sign."""
     if (node := factor.owner) is None:
         return None
     kind = operation(factor) or op_name(node)

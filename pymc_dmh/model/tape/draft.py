@@ -41,7 +41,7 @@ _COMPILED_CALL = 100.0
 
 
 class Draft:
-    """Its input is a vector of `size` entries, whose names are `x`."""
+    """A tape that is being written. Its input has `size` entries, whose names are `x`."""
 
     is_sketch = False
 

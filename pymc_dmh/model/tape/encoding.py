@@ -60,7 +60,7 @@ def encoded(draft: Draft, value: Names, vector: Names) -> Program:
 def _last_uses(
     instructions: list[Instruction], outputs: list[Names], count: int
 ) -> tuple[dict[int, list[int]], dict[int, list[Hashable]]]:
-    """By instruction: the earlier ones, and the keys of the operands, that no later one reads."""
+    """The earlier instructions and the keys of the operands that each is the last to read."""
     last_reader, by_key = np.zeros(count + 1, dtype=np.int64), {}
     for k, read in enumerate([*map(read_by, instructions), outputs]):
         for names in read:
@@ -198,7 +198,7 @@ class _Encoder:
 
 
 def _by_reference(value: int | float | str) -> np.ndarray:
-    """As Fortran takes it. The address of NumPy's own memory is even, as a location needs."""
+    """A number as Fortran takes it. NumPy's addresses are even, as a location must be."""
     if isinstance(value, str):
         return np.array([ord(value)], dtype=np.uint8)
     return np.array([value], dtype=np.float64 if isinstance(value, float) else np.int32)

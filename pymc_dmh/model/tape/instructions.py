@@ -17,7 +17,7 @@ USUAL_PASSES = 20
 
 
 class Segments(NamedTuple):
-    """Of a `SUM`, whose one operand lists the terms of all its rows."""
+    """The detail of a `SUM`, whose one operand lists the terms of all its rows."""
 
     # Where each row's terms start, and then the end.
     bounds: NDArray[np.int64]
@@ -40,7 +40,7 @@ Argument = int | float | str | Operand | Result
 
 
 class Routine(NamedTuple):
-    """Of a `ROUTINE`: a call of BLAS or LAPACK for each row."""
+    """The detail of a `ROUTINE`: a call of BLAS or LAPACK for each row."""
 
     name: str
     arguments: tuple[Argument, ...]
@@ -51,7 +51,7 @@ class Routine(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Of a `REPEAT`, whose result starts as a copy of its operand."""
+    """The detail of a `REPEAT`, whose result starts as a copy of its operand."""
 
     # Writes one pass into a draft whose x is the state of that many rows, each column of it in one
     # piece. Returns whether any row goes on, and the new values of the first columns.
@@ -59,7 +59,7 @@ class Loop(NamedTuple):
 
 
 class Recurrence(NamedTuple):
-    """Of a `SCAN`, whose result has its operand, the outputs of each step, and room for an x."""
+    """The detail of a `SCAN`. Its result has its operand, each step's outputs and room for an x."""
 
     body: "Draft"
     outputs: Names

@@ -110,7 +110,7 @@ class Lowering:
         return values[wanted]
 
     def _taken(self, node: Apply) -> Sequence[Variable] | None:
-        """Of an `ifelse`: its condition until that is known, and then the branch if it is data."""
+        """The inputs that an `ifelse` needs: its condition and, if that is data, then the branch."""
         if not is_if_else(node):
             return None
         if (condition := node.inputs[0]) not in self._values:
@@ -127,7 +127,7 @@ class Lowering:
         return held_by(variable)
 
     def _shape(self, node: Apply) -> Value:
-        """Without the tensor itself where that can be, since it may be large or random."""
+        """A tensor's shape, found without the tensor if possible, which may be large or random."""
         (tensor,), shape = node.inputs, node.inputs[0].type.shape
         if None in shape and is_drawn(tensor):
             if is_random(lengths := inferred_shape(tensor)):

@@ -47,14 +47,14 @@ def are_numbers(names: Names) -> bool:
 
 
 def compact(names: Names) -> Names:
-    """With a length of 1 along each axis that is only broadcast."""
+    """The names with a length of 1 along each axis that is only broadcast."""
     if 0 not in names.strides or not names.size:
         return names
     return names[tuple(slice(None if stride else 1) for stride in names.strides)]
 
 
 def broadcast(*operands: Names) -> list[Names]:
-    """As `np.broadcast_arrays`, which fails on a view of one of NumPy's scalars."""
+    """Broadcast the operands. `np.broadcast_arrays` fails on a view of one of NumPy's scalars."""
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     return [o if o.shape == shape else np.broadcast_to(o, shape) for o in operands]
 

@@ -146,7 +146,7 @@ class Reading:
         return self.sketch.owners(value.names) if isinstance(value, Computed) else ()
 
     def degrees(self, inputs: Collection[Variable]) -> list[int]:
-        """For each instruction so far, whether it is constant, linear or curved in `inputs`."""
+        """Whether each instruction so far is constant, linear or curved in `inputs`."""
         found: list[int] = []
         for k, (instruction, reads) in enumerate(
             zip(self.sketch.instructions, self.sketch.reads, strict=True)

@@ -36,5 +36,5 @@ class PartialModel(pm.Model):
 
 
 def kept_rows(model: pm.Model, rv: TensorVariable) -> SharedVariable | None:
-    """None if all of them count."""
+    """The mask of the rows that count, or None if all do."""
     return model.kept.get(rv) if isinstance(model, PartialModel) else None

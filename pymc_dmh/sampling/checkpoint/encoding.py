@@ -83,7 +83,7 @@ def _decoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _state_classes(base: Any) -> dict[str, Any]:
-    """Only classes that are already imported, and that hold a step's state, can be named."""
+    """The classes that a checkpoint may name: imported ones that hold a step's state."""
     found = {base.__name__: base}
     for kind in base.__subclasses__():
         found |= _state_classes(kind)

@@ -96,7 +96,7 @@ class Checkpoint:
         )
 
     def histories(self) -> list[History]:
-        """Those of the stored run."""
+        """The histories of the stored run's chains."""
         stored: Any = self.stored
         row_type, histories = np.dtype([tuple(field) for field in stored["row_type"]]), []
         for chain, saved in enumerate(stored["chains"]):
@@ -116,7 +116,7 @@ class Checkpoint:
         self._written = None
 
     def save(self, histories: list[History], facts: dict[str, Any], force: bool = False) -> None:
-        """If that is due and there is anything new. A failure is no reason to stop sampling."""
+        """Write the run, if that is due and anything is new. A failure does not stop sampling."""
         began = time.monotonic()
         done = [history.position.done for history in histories]
         is_new = self._written is None or done != [count for count, _ in self._written]

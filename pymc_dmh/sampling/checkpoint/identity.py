@@ -40,7 +40,7 @@ _OF_THE_MODEL = ("model", "terms", "magnitudes", "constants", "versions")
 
 
 def identity_of(setup: Setup) -> dict[str, Any]:
-    """Each key that is not of the model names, for the user, what differs if its value does."""
+    """What a run is known by. A key that is not of the model is also its name for the user."""
     ours, start = samplers_of(setup.step), setup.positions[0].point
     target, reference = ours[0].forms.target(None, start, is_new=False), ours[0].forms.reference
     xs = target.layout.ravel(start) + np.outer(_PROBE_DISTANCES, _pattern(target.layout.size))
@@ -186,7 +186,7 @@ def _arrays_behind(outputs: list[Any]) -> Iterator[tuple[Any, np.ndarray]]:
 
 
 def _small_constants(terms: list[Any]) -> np.ndarray:
-    """But for those of int64, which are mostly shapes."""
+    """The numbers written in the terms, except those of int64, which are mostly shapes."""
     arrays = (value for _, value in _arrays_behind(terms) if value.size < _LEAST_DATA)
     numbers = np.concatenate([[], *(np.real(v).ravel() for v in arrays if v.dtype != np.int64)])
     return np.unique(numbers[~np.isnan(numbers)])

@@ -42,7 +42,7 @@ def _asserted(site: Site, x: Value, *conditions: Value) -> Names:
 
 
 def _checked_parameter(site: Site, logp: Value, *conditions: Value) -> Names:
-    """As PyMC's own rewrites of the check have it."""
+    """Lower the check of a parameter as PyMC's own rewrites have it."""
     if not site.walk.check_bounds:
         return names_of(logp)
     if not site.op.can_be_replaced_by_ninf:

@@ -17,7 +17,7 @@ Index = tuple[Value, ...]
 
 
 def _index(site: Site, inputs: Sequence[Value]) -> Index:
-    """As NumPy takes it, but that an entry may be `Computed`."""
+    """The index as NumPy takes it, except that an entry may be `Computed`."""
     # PyTensor 2 has a list here, and PyTensor 3 a tuple.
     pattern: Any = getattr(site.op, "idx_list", None) or ()
     index = indices_from_subtensor(inputs, pattern)
@@ -36,7 +36,7 @@ def _is_fixed(index: Index) -> bool:
 
 
 def _places(site: Site, shape: tuple[int, ...], index: Index) -> Names:
-    """For an index that varies: where each entry that it picks is in the flattened array."""
+    """The place in the flattened array of each entry that a varying index picks."""
     varying = {k: entry.names for k, entry in enumerate(index) if isinstance(entry, Computed)}
     # With 0 for each such entry, NumPy says what the rest of the index adds.
     at_zero = [np.zeros_like(varying[k]) if k in varying else e for k, e in enumerate(index)]

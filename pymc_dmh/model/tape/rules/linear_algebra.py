@@ -56,7 +56,7 @@ def _in_place(
 
 
 def _lower_factor(site: Site, matrices: Names) -> Names:
-    """From the lower triangle, which is the upper one of the transpose that LAPACK sees."""
+    """The Cholesky factor from the lower triangle, which LAPACK sees as the upper one."""
     n = matrices.shape[-1]
     # So the other triangle need not be computed.
     rows = np.tril(matrices).reshape(-1, n * n)
@@ -76,7 +76,7 @@ def _is_positive_definite(site: Site, a: Value) -> Names:
 
 
 def _solved(site: Site, solver: Solver, a: Names, b: Names, core_axes: int = 2) -> Names:
-    """With one matrix for a whole stack, the right sides go side by side into one call."""
+    """Solve a stack of systems. If they share a matrix, their right sides go into one call."""
     sides, n = b[..., None] if core_axes == 1 else b, a.shape[-1]
     if sides.shape[-2] != n:
         raise ValueError(f"Matrices of shape {a.shape} do not fit right sides of shape {b.shape}.")
@@ -148,7 +148,7 @@ def _inverse(site: Site, a: Value) -> Names:
 
 
 def _sign_and_log_determinant(site: Site, given: Value) -> list[Names]:
-    """From the diagonal of an LU factor, and the pairs that its pivots put out of order."""
+    """Read both off the diagonal of an LU factor, and the pairs that its pivots reverse."""
     a = _square(given)
     n, shape = a.shape[-1], a.shape[:-2]
     # A singular matrix is no failure here, so `info` has a place of its own.
@@ -171,7 +171,7 @@ def _determinant(site: Site, given: Value) -> Names:
 
 
 def _eigh(site: Site, given: Value, *others: Value) -> list[Names]:
-    """By the routine that PyTensor calls, since another could flip the sign of a vector."""
+    """Call the routine that PyTensor does, since another could flip the sign of a vector."""
     a, op = _square(given), site.op
     if any(other is not None for other in others):
         raise Uncovered("the tape has no instruction for generalised eigenvalues")

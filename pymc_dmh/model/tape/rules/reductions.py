@@ -24,7 +24,7 @@ def _axes(x: Names, axes: Axes) -> list[int]:
 
 
 def _reduced_first(x: Names, axes: Axes) -> Names:
-    """With `axes` as one, before the others."""
+    """The array with `axes` joined into one, before the others."""
     chosen = _axes(x, axes)
     others = [axis for axis in range(x.ndim) if axis not in chosen]
     length = math.prod(x.shape[axis] for axis in chosen)
@@ -142,7 +142,7 @@ def _softmax_slopes(site: Site, slopes: Value, softmax: Value) -> Names:
 
 
 def count_below(site: Site, edges: Names, x: Names, inclusive: bool) -> Names:
-    """For each entry of `x`, how many of the sorted `edges` are below it."""
+    """How many of the sorted `edges` are below each entry of `x`."""
     compare = scalars.at_most if inclusive else Site.less
     if not are_numbers(edges) or edges.size <= 4 * _SHORT_AXIS:
         return summed(site, compare(site, edges, x[..., None]), -1)

@@ -109,7 +109,7 @@ def shape_of(value: Value) -> tuple[int, ...]:
 
 
 def data_of(value: Value) -> Value:
-    """For an input that sets a shape, which must be known while lowering."""
+    """The numbers of an input that must be known while lowering, as one that sets a shape."""
     if isinstance(value, Computed):
         raise Uncovered("the shape of an array in it depends on a variable")
     return value

@@ -75,7 +75,7 @@ absolute, exp, floor, log, log1p, sqrt, maximum, at_most = map(
 
 
 def _small_first(combine: Scalar) -> Scalar:
-    """So that numbers meet each other, and a scalar is spread over the rows only once."""
+    """Combine small operands first, so that a scalar is spread over the rows only once."""
 
     def combined(site: Site, *operands: Names) -> Names:
         if len(operands) > 2:
@@ -123,7 +123,7 @@ def _power(site: Site, base: Names, exponent: Names) -> Names:
 
 
 def _floor_divide(site: Site, a: Names, b: Names) -> Names:
-    """As Python's, which agrees with the remainder where a quotient rounds up to an integer."""
+    """Divide as Python does, which agrees with the remainder where a quotient rounds up."""
     whole = site.divide(site.subtract(a, site.draft.apply(operations.REMAINDER, a, b)), b)
     rounded = site.draft.apply(operations.RINT, whole)
     return site.select(site.equal(b, ZERO), site.divide(a, b), rounded)
