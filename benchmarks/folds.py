@@ -29,7 +29,7 @@ def simulated(rows: int, groups: int) -> dict[str, np.ndarray]:
 def logistic_model(data: dict[str, np.ndarray]) -> pm.Model:
     with pm.Model() as model:
         x, group, seen = (pm.Data(name, values) for name, values in data.items())
-        offsets = pm.HalfNormal("spread") * pm.Normal("z", shape=data["group"].max() + 1)
+        offsets = pm.HalfNormal("spread") * pm.Normal("z", shape=int(data["group"].max()) + 1)
         logits = pm.Normal("mean", 0, 2) + offsets[group] + x @ pm.Normal("beta", shape=4)
         pm.Bernoulli("y", logit_p=logits, observed=seen)
     return model

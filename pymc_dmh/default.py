@@ -7,6 +7,7 @@ from typing import Any
 
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor.tensor import TensorVariable
 
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.base.log import log
@@ -75,7 +76,7 @@ class _Choice(BlockedStep):
         return DirectionalMetropolis(vars, model=model, initial_point=initial_point, **options)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
         # As high as NUTS, so that a step made for one distribution, as BART's is, still wins.
         is_ours = DirectionalMetropolis.competence(var, has_grad)
         return Competence.PREFERRED if is_ours else Competence.INCOMPATIBLE

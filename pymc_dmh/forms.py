@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 from pymc import Model
+from pymc.blocking import PointType
 from pytensor.graph.basic import Variable
 
 from pymc_dmh.adaptation.options import Options
@@ -15,7 +16,6 @@ from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.model.running.runnable import Backend
 from pymc_dmh.model.shortcuts import Blocks, Request
 from pymc_dmh.model.target import Target
-from pymc_dmh.model.variables.layout import Point
 
 
 class Forms:
@@ -25,7 +25,7 @@ class Forms:
         self,
         model: Model,
         variables: Sequence[Variable],
-        start: Point,
+        start: PointType,
         options: Options,
         backend: Backend,
     ) -> None:
@@ -43,7 +43,7 @@ class Forms:
         """The target that each new chain starts on."""
         return self._targets[None]
 
-    def target(self, blocks: Blocks, point: Point, is_new: bool) -> Target:
+    def target(self, blocks: Blocks, point: PointType, is_new: bool) -> Target:
         """The target in those `blocks`, with today's data and the other variables of `point`.
 
         For a chain that `is_new` to it, it is as if it had been built just now.

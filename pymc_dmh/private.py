@@ -1,6 +1,6 @@
 """Every private name of PyMC, PyTensor and Bambi that we use. None has a public equivalent.
 
-After an upgrade of one of them, look here first. `tests/test_layers.py` keeps such names out of
+After an upgrade of one of them, look here first. `tests/test_imports.py` keeps such names out of
 all other modules.
 """
 

@@ -14,12 +14,14 @@ import arviz
 import numpy as np
 import pytensor
 import xarray as xr
+from pymc import Model
 from pymc.util import get_random_generator
+from pytensor.tensor import TensorVariable
 
 from pymc_dmh.adaptation.warmup import REOPENED_TUNE
 from pymc_dmh.base.log import log
+from pymc_dmh.model.graphs.data import held_by
 from pymc_dmh.model.variables.choice import is_bambi, pymc_model
-from pymc_dmh.model.variables.data import held_by
 from pymc_dmh.model.variables.left_out import PartialModel
 from pymc_dmh.sampling import bambi
 from pymc_dmh.sampling.api import finished_run, sample
@@ -176,9 +178,9 @@ class Refitter(arviz.SamplingWrapper):
         model, names = self._partial, self._keywords["var_names"]
         if is_bambi(self.model):
             names = bambi.traced_names(self.model, names)
-        own = {"step": self._step, "step_options": {}, "model": model, "random_seed": rng}
+        own: dict[str, Any] = {"step": self._step, "step_options": {}, "random_seed": rng}
         own |= {"var_names": names or [rv.name for rv in model.free_RVs]}
-        own |= {"quiet": True, "compute_convergence_checks": False}
+        own |= {"model": model, "quiet": True, "compute_convergence_checks": False}
         own |= {"tune": REOPENED_TUNE} if tuned else {}
         keywords = Keywords(**self._keywords | own | changes)
         with finished_run(keywords, tuned) as run:
@@ -210,7 +212,7 @@ class Refitter(arviz.SamplingWrapper):
         return idata__i.log_likelihood[self._rows.name]
 
 
-def _observed_variable(model: Any, name: str | None) -> Any:
+def _observed_variable(model: Model, name: str | None) -> TensorVariable:
     observed = {rv.name: rv for rv in model.observed_RVs}
     if not observed:
         raise ValueError(

@@ -12,35 +12,35 @@ from typing import Any
 
 import numpy as np
 from pymc import Model
+from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_dmh import state
 from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.posterior import FailedAudit
-from pymc_dmh.adaptation.tails import HEAVY_TAIL
 from pymc_dmh.audit.messages import dropped_in_sampling, failed_audit
 from pymc_dmh.audit.reference import owners_of_terms
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.base.log import log
+from pymc_dmh.base.log import Notice, log
 from pymc_dmh.base.process import blas_libraries, no_full_collection, single_blas_thread
-from pymc_dmh.chain import messages
+from pymc_dmh.base.stored import Saved
 from pymc_dmh.chain.chain import Chain, Draws, load_code
 from pymc_dmh.forms import Forms
 from pymc_dmh.kernel.failures import bare_interrupts
-from pymc_dmh.model.graphs.refusals import check_shapes
+from pymc_dmh.model.checks.refusals import check_shapes
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.running.runnable import Backend
 from pymc_dmh.model.shortcuts import Blocks
 from pymc_dmh.model.target import Target
 from pymc_dmh.model.variables.choice import explain_bad_point, has_initvals, start_of, users_names
-from pymc_dmh.model.variables.layout import Layout, Point
 
 _OTHER_COORDINATES = (
     "This sampling_state was tuned on another form of the model than the step now uses. The chain "
     "goes on from its point, and tunes again."
 )
 # By only the first chain that has cause.
-_SAID_ONCE = messages.SLOW, messages.STUCK_OFTEN, HEAVY_TAIL
+_SAID_ONCE = "slow", "stuck often", "heavy tail"
 # From so many nanoseconds for an evaluation, the search for a start can take seconds.
 _COSTLY = 5e5
 
@@ -54,13 +54,13 @@ class Sampler:
         variables: Sequence[Variable],
         options: Options,
         backend: Backend,
-        initial_point: Point | None,
+        initial_point: PointType | None,
     ) -> None:
         self.model, self.variables = model, list(variables)
         self.options, self.backend = options, backend
         self.rng = np.random.default_rng()
         # A whole run, unlike PyMC, collects the chain's messages and can stop it within a draw.
-        self.report: Callable[[str], None] | None = None
+        self.report: Callable[[Notice], None] | None = None
         self.halt = np.zeros(1, dtype=bool)
         # Every number of parameters that it has had: `pm.set_data` can change it.
         self._sizes: list[int] = []
@@ -68,12 +68,12 @@ class Sampler:
         self._said: set[str] = set()
         self._process = os.getpid()
         # Whether the user chose the start of all chains or of none, or else the chosen starts.
-        self._given: bool | list[Point] | None = None
+        self._given: bool | list[PointType] | None = None
         with no_full_collection:
             self._build(initial_point)
         self.begin_fit()
 
-    def _build(self, point: Point | None) -> None:
+    def _build(self, point: PointType | None) -> None:
         start = start_of(self.model, self.variables, point)
         size = sum(start[str(variable.name)].size for variable in self.variables)
         if size == 0:
@@ -163,7 +163,7 @@ class Sampler:
         self._version = -1
         self._blocks, self.target = None, self.forms.main
 
-    def expect(self, initvals: Any, starts: Sequence[Point]) -> None:
+    def expect(self, initvals: Any, starts: Sequence[PointType]) -> None:
         """Learn which starts the user chose. One that equals the default would not show it."""
         chosen = [initvals] if isinstance(initvals, Mapping | None) else initvals
         are_given = [has_initvals(self.model, self.variables, own) for own in chosen]
@@ -194,10 +194,10 @@ class Sampler:
         twin.restore(self.save())
         return twin
 
-    def save(self) -> state.Values:
-        return {} if self._chain is None else state.save(self._chain)
+    def save(self) -> Saved:
+        return {} if self._chain is None else self._chain.save()
 
-    def restore(self, values: state.Values) -> None:
+    def restore(self, values: Saved) -> None:
         """Take up what `save` returned, here or in an earlier release."""
         self._chain, self._restored, self._owed_draws = None, True, 0
         self._blocks, self.target = None, self.forms.main
@@ -214,17 +214,15 @@ class Sampler:
             if set((target := self.forms.target(blocks, point, is_new=True)).blocks) != blocks:
                 return self._tune_again(values)
             self._blocks, self.target = blocks, target
-        chain = self.new_chain()
-        if state.differs_only_in_form(chain, values, self.options):
+        if not state.restore(chain := self.new_chain(), values, self.options):
             return self._tune_again(values)
-        state.restore(chain, values)
         self._chain = chain
 
-    def _tune_again(self, values: state.Values) -> None:
+    def _tune_again(self, values: Saved) -> None:
         self._owed_draws = state.tuned_for(values)
-        self._tell(_OTHER_COORDINATES)
+        self._tell(Notice(_OTHER_COORDINATES))
 
-    def check(self, saved: Any) -> state.Values:
+    def check(self, saved: object) -> Saved:
         """The chain of a `sampling_state` in today's format, if it is for these variables."""
         return state.current_values(
             saved, self.layout, self._sizes, self.forms.main.possible_blocks
@@ -233,7 +231,7 @@ class Sampler:
     def new_chain(self, start_is_given: bool = False) -> Chain:
         return Chain(self.forms.posterior_of(self.target), self.options, self.rng, start_is_given)
 
-    def follow(self, point: Point) -> None:
+    def follow(self, point: PointType) -> None:
         """Take up the model and its data as they are now, and `point`'s other variables."""
         is_new = self._chain is None or self._restored
         has_grown = is_new and owners_of_terms(self.model) != self.forms.reference.owners
@@ -250,7 +248,7 @@ class Sampler:
             with contextlib.suppress(ValueError):
                 self.restore(saved)
 
-    def draw(self, point: Point, most: int) -> Draws:
+    def draw(self, point: PointType, most: int) -> Draws:
         """Make up to `most` draws, with the target as `follow` left it."""
         # Setting the threads takes longer than a small model's draw, and kept draws seldom need it.
         is_kept = self._chain is not None and self._chain.frozen and self._chain.black_box is None
@@ -267,7 +265,7 @@ class Sampler:
         if draws.fault and self.report is not None:
             raise FailedAudit(draws.fault)
         if draws.fault:
-            self._tell(failed_audit(draws.fault, not chain.density.is_plain))
+            self._tell(Notice(failed_audit(draws.fault, not chain.density.is_plain)))
         for message in draws.messages:
             self._tell(message)
         return draws
@@ -276,7 +274,7 @@ class Sampler:
     def may_reopen(self) -> bool:
         return self._chain is not None and self._chain.may_reopen
 
-    def reopen(self, values: state.Values, point: Point) -> None:
+    def reopen(self, values: Saved, point: PointType) -> None:
         """Tune on from a chain that was saved at `point`, under other data."""
         self.restore(values)
         self.follow(point)
@@ -288,7 +286,7 @@ class Sampler:
         self.forms.distrust()
         self._use(None, self.forms.main)
 
-    def _tuned_again(self, point: Point) -> Chain:
+    def _tuned_again(self, point: PointType) -> Chain:
         """A chain with no shortcuts, which has tuned for as long as the faulty one had."""
         tuned_for = self._chain.draws if self._chain else 0
         self.distrust()
@@ -296,7 +294,7 @@ class Sampler:
         self._owed_draws = tuned_for
         return self._chain_at(point)
 
-    def _chain_at(self, point: Point) -> Chain:
+    def _chain_at(self, point: PointType) -> Chain:
         """The chain, with its logp and gradient brought up to date with `point` and the target."""
         if self._chain is None and self._process != os.getpid():
             # In a forked chain, one full collection would copy every page of the parent's objects.
@@ -339,19 +337,16 @@ class Sampler:
         usual = self.layout.ravel(start_of(self.model, self.variables, None))
         return has_initvals(self.model, self.variables, None) or not np.array_equal(x, usual)
 
-    def _tell(self, message: str) -> None:
+    def _tell(self, notice: Notice) -> None:
         if self.report is not None:
-            self.report(message)
+            self.report(notice)
             return
+        if notice.topic in _SAID_ONCE:
+            if self._was_said[place := _SAID_ONCE.index(notice.topic)]:
+                return
+            self._was_said[place] = 1
+        if notice.topic == "slow":
+            log.warning(notice.text)
         # Of a few flagged draws, PyMC's own count says enough.
-        if message.startswith(messages.STUCK_BRIEFLY):
-            return
-        for kind, start in enumerate(_SAID_ONCE):
-            if message.startswith(start):
-                if self._was_said[kind]:
-                    return
-                self._was_said[kind] = 1
-        if message.startswith(messages.SLOW):
-            log.warning(message)
-        else:
-            warnings.warn(message, stacklevel=4)
+        elif notice.topic != "stuck briefly":
+            warnings.warn(notice.text, stacklevel=4)

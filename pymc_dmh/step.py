@@ -4,14 +4,21 @@ import copy
 import inspect
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymc.blocking import PointType, RaveledVars, StatsType
 from pymc.step_methods.arraystep import ArrayStepShared
-from pymc.step_methods.compound import Competence, flatten_steps
-from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, flatten_steps
+from pymc.util import (
+    RandomGenerator,
+    get_random_generator,
+    get_state_from_generator,
+    random_generator_from_state,
+)
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_dmh import private, state
 from pymc_dmh.adaptation.options import Options
@@ -24,6 +31,9 @@ from pymc_dmh.sampler import Sampler
 _STATISTIC_NAMES = STATISTICS.names or ()
 # A model of up to this many parameters is tuned well enough in the fewer draws.
 _SMALL_MODEL, _SHORT_TUNE, _LONG_TUNE = 50, 350, 1000
+
+# Any of PyMC's steps, or several of them as one.
+Step: TypeAlias = BlockedStep | CompoundStep
 
 _NO_CHAIN = (
     "This step has made no draw in this process, so its sampling_state holds no tuning. With "
@@ -115,7 +125,7 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         reparameterize: bool = True,
         tape: bool | Literal["auto"] = "auto",
         model: Any = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
         initial_point: PointType | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
@@ -145,7 +155,7 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         return f"<{type(self).__name__}: {'; '.join(self._sampler.target.description)}>"
 
     @property
-    def vars(self) -> list[Any]:
+    def vars(self) -> list[Variable]:
         # PyMC reads this as a fit begins, which nothing else tells the step in the user's process.
         if private.is_assigning_steps():
             self._sampler.begin_fit()
@@ -154,7 +164,7 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         return self._sampler.variables
 
     @vars.setter
-    def vars(self, variables: list[Any]) -> None:
+    def vars(self, variables: list[Variable]) -> None:
         """PyMC sets those that the sampler was built with."""
 
     @property
@@ -189,13 +199,13 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         """Forget the chain: the next `step` starts a new one."""
         self._sampler.reset()
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Start a new chain. PyMC 5 calls this before each, also where it skips `reset_tuning`."""
         self.rng = get_random_generator(rng, copy=False)
         self._note_initvals()
         self.reset_tuning()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         """PyMC 6's form of `set_rng`."""
         self.set_rng(rng)
 
@@ -243,12 +253,12 @@ class DirectionalMetropolis(private.StepHooks, ArrayStepShared):
         )
 
     @sampling_state.setter
-    def sampling_state(self, saved: Any) -> None:
+    def sampling_state(self, saved: state.DirectionalMetropolisState) -> None:
         self._sampler.restore(self._sampler.check(saved))
         self.rng, self.tune = random_generator_from_state(saved.rng), saved.tune
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
         continuous = var.dtype.startswith("float")
         return Competence.COMPATIBLE if continuous else Competence.INCOMPATIBLE
 
@@ -260,23 +270,23 @@ STEP_DEFAULTS = {
 }
 
 
-def checked_compile_kwargs(given: Any) -> dict[str, Any]:
+def checked_compile_kwargs(given: object) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise TypeError(f"`compile_kwargs` must be a dict; got {given!r}.")
     return dict(given or {})
 
 
-def samplers_of(step: Any) -> list[Sampler]:
+def samplers_of(step: Step) -> list[Sampler]:
     """The sampler of each of our steps, in a step that may be compound."""
     return [method._sampler for method in _ours(step)]
 
 
-def bambi_of(step: Any) -> BambiLink | None:
+def bambi_of(step: Step) -> BambiLink | None:
     """The Bambi model that the first of our steps was built for."""
     return _ours(step)[0]._bambi
 
 
-def _ours(step: Any) -> list[DirectionalMetropolis]:
+def _ours(step: Step) -> list[DirectionalMetropolis]:
     return [method for method in flatten_steps(step) if isinstance(method, DirectionalMetropolis)]
 
 

@@ -17,6 +17,7 @@ TOP_DOWN = [
     "step",
     "sampler",
     "state",
+    "migrations",
     "forms",
     "audit",
     "model",
@@ -25,6 +26,9 @@ TOP_DOWN = [
     "adaptation",
     "layers",
     "kernel",
+]
+MODEL_TOP_DOWN = [
+    *("target", "shortcuts", "effects", "glm", "running", "variables", "checks", "tape", "graphs")
 ]
 MAY_IMPORT = {name: {*TOP_DOWN[floor:], "base"} for floor, name in enumerate(TOP_DOWN)} | {
     "analysis": {"analysis", "base"},
@@ -52,6 +56,14 @@ def test_imports_point_down():
             if name[0] == "pymc_dmh":
                 assert name[1] in MAY_IMPORT[layer], f"{module} imports {'.'.join(name)}"
             assert name[0] not in ("pymc", "pytensor") or layer in KNOW_PYMC, module
+
+
+def test_imports_point_down_inside_the_model():
+    for module in (m for m in MODULES if m.parts[0] == "model" and m.name != "__init__.py"):
+        own = MODEL_TOP_DOWN.index(module.parts[1].removesuffix(".py"))
+        for name in imported_names(ast.parse((PACKAGE / module).read_text("utf-8"))):
+            if name[:2] == ["pymc_dmh", "model"]:
+                assert name[2] in MODEL_TOP_DOWN[own:], f"{module} imports {'.'.join(name)}"
 
 
 @pytest.mark.parametrize("module", [m for m in MODULES if m.name == "__init__.py"], ids=str)

@@ -7,6 +7,7 @@ from pymc_dmh.adaptation.options import Options
 from pymc_dmh.adaptation.paper import BatchRule, NoAdaptation
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.warmup import Warmup
+from pymc_dmh.base.log import Notice
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.kernel.walker import Point, Walker
@@ -28,7 +29,7 @@ class Adapter(Protocol):
     def kept_draws(self, walker: Walker, most: int) -> Point:
         """Make from one to `most` draws with the values as they are."""
 
-    def finish(self, walker: Walker) -> list[str]:
+    def finish(self, walker: Walker) -> list[Notice]:
         """Settle the values for good. Returns any messages for the user."""
 
     def take_need(self) -> Need | None:

@@ -8,6 +8,7 @@ from pymc_dmh.adaptation.knees import knees_for
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.adaptation.tails import heavy_places, shortening
+from pymc_dmh.base.stored import keys
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.density import Fit
 from pymc_dmh.layers.growth import SETTLED, grown, marginals_of, touched_up
@@ -37,6 +38,8 @@ _NEWS = 2.0
 
 
 class Layering(Learner):
+    stored = keys("left_over")
+
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
         # The score that the last search for layers left.
@@ -118,8 +121,8 @@ class Layering(Learner):
         if (effects := problem.effects) is not None:
             places = best_setting(effects, problem.density.inside(points))
             places = np.unique(np.concatenate([places, *(knee.places for knee in base.layers)]))
-            if not np.array_equal(places, effects.quadratic.as_written):
-                base = base._replace(quadratic=effects.quadratic._replace(as_written=places))
+            if not np.array_equal(places, effects.fit.as_written):
+                base = base._replace(quadratic=effects.fit._replace(as_written=places))
         inner = self._under(base, points)
         columns = Columns(inner, tuning.unlayered, effects, problem.density.layers)
         cloud = columns.of(inner)

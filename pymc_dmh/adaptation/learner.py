@@ -9,6 +9,7 @@ from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.adaptation.step_size import StepSize
 from pymc_dmh.adaptation.window import Window
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.slice import Steps
 from pymc_dmh.kernel.walker import Point, Walker, joined
@@ -16,8 +17,10 @@ from pymc_dmh.layers.density import Fit
 
 
 @dataclass
-class Tuning:
+class Tuning(Stored):
     """The values learned so far, and the points that they are learned from."""
+
+    stored = keys("metric", "step_size", "stretch", "window", "earlier", "mixing_time", "steps")
 
     options: Options
     problem: Problem
@@ -64,7 +67,7 @@ class Tuning:
             self.window.points = density.translated(self.window.points, old)
 
 
-class Learner:
+class Learner(Stored):
     """Learns one thing, by changing `tuning`. Each method is a moment of the warm-up."""
 
     def __init__(self, tuning: Tuning) -> None:

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.base.log import Notice
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel.loop import MOVED
 from pymc_dmh.kernel.proposal import Kernel
 from pymc_dmh.kernel.walker import Point, Walker
@@ -17,8 +19,10 @@ _MEMORY = 200
 _FAR_FROM_TARGET = 0.15
 
 
-class NoAdaptation:
+class NoAdaptation(Stored):
     """The paper's DMH, whose kernel never changes."""
+
+    stored = keys("scale")
 
     def __init__(self, options: Options, size: int) -> None:
         self._options = options
@@ -45,7 +49,7 @@ class NoAdaptation:
     def take_need(self) -> None:
         """The paper's algorithms do not measure mixing."""
 
-    def finish(self, walker: Walker) -> list[str]:
+    def finish(self, walker: Walker) -> list[Notice]:
         return []
 
 
@@ -56,6 +60,10 @@ def log_scale_step(batch: int) -> float:
 
 class BatchRule(NoAdaptation):
     """After each batch of moves, log σ goes up by δ(b) if enough were accepted, else down."""
+
+    stored = keys(
+        "scale", "batches", "batch_moves", "batch_accepted", "recent_moves", "recent_accepted"
+    )
 
     def __init__(self, options: Options, size: int) -> None:
         super().__init__(options, size)
@@ -91,7 +99,7 @@ class BatchRule(NoAdaptation):
             self._set_log_scale(math.log(self.scale) + sign * log_scale_step(self.batches))
             self.batch_moves = self.batch_accepted = 0
 
-    def finish(self, walker: Walker) -> list[str]:
+    def finish(self, walker: Walker) -> list[Notice]:
         if not self.recent_moves:
             return []
         rate = self.recent_accepted / self.recent_moves
@@ -110,4 +118,4 @@ class BatchRule(NoAdaptation):
                 " With `drift` held above 0, too small a scale also lowers acceptance: "
                 "lower `drift` or leave it unset."
             )
-        return [message]
+        return [Notice(message)]

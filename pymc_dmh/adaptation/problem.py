@@ -1,14 +1,11 @@
 """What tuning is told about the density."""
 
 from pymc_dmh.adaptation.posterior import Posterior
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.effects.dense import density_of
 from pymc_dmh.kernel.walker import no_points
 from pymc_dmh.layers.density import LayeredDensity
-
-# The loop's own nanoseconds for a move, and for each parameter, measured with a diagonal metric.
-_MOVE_WORK = 500
-_PARAMETER_WORK = 10
 
 
 class Problem:
@@ -33,7 +30,12 @@ class Problem:
     @property
     def move_work(self) -> float:
         """Nanoseconds for a move."""
-        return self.posterior.work + self.density.work + _MOVE_WORK + _PARAMETER_WORK * self.size
+        return (
+            self.posterior.work
+            + self.density.work
+            + prices.MOVE
+            + prices.MOVED_PARAMETER * self.size
+        )
 
     @property
     def surrogate_share(self) -> float:

@@ -5,6 +5,8 @@ Windows double in length, because PyMC 5 does not tell a step how long tuning la
 
 import math
 
+from pymc_dmh.base.stored import Stored, keys
+
 MAX_MOVES_PER_DRAW = 1000
 # Windows end 10, 20, 40, 80, ... draws after the search.
 _FIRST_WINDOW_END = 10
@@ -20,8 +22,10 @@ _EXPLORED_POINTS, _EXPLORED_MOVES = 400, 3000
 _LEAST_SINGLE_STEP = 0.8
 
 
-class Schedule:
+class Schedule(Stored):
     """Counts the draws of the warm-up, and sets the moves of each."""
+
+    stored = keys("moves", "draws", "window_end", "moves_to_update")
 
     def __init__(self, fixed_moves: int | None) -> None:
         self._fixed_moves = fixed_moves

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pymc_dmh.adaptation.options import Options
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel.loop import LOG_RATIO, PROBABILITY
 from pymc_dmh.kernel.proposal import Kernel
 
@@ -49,8 +50,12 @@ def step_for(variance: float) -> float:
     return variance if variance >= 1 else 1 - math.sqrt(1 - variance)
 
 
-class StepSize:
+class StepSize(Stored):
     """Tunes t to the target acceptance, and makes the kernel of it."""
+
+    stored = keys(
+        "log_step", "moves", "variance", "is_random_walk", "is_curved", gradient_cap="steep_norm"
+    )
 
     def __init__(self, options: Options, size: int, has_scales: bool) -> None:
         self._options = options

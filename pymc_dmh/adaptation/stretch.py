@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.start.search import SearchResult
+from pymc_dmh.base.stored import keys
 from pymc_dmh.kernel import loop
 from pymc_dmh.kernel.walker import Walker
 
@@ -20,6 +21,8 @@ _MIN_MOVES = 30
 
 
 class Stretch(Learner):
+    stored = keys(totals="scores.totals", moves="scores.moves")
+
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
         self._forget()

@@ -12,6 +12,7 @@ from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.metric.fit import MAX_GROWTH, Sample, fit_metric
 from pymc_dmh.adaptation.start.search import SearchResult
 from pymc_dmh.adaptation.step_size import step_for
+from pymc_dmh.base.stored import keys
 from pymc_dmh.kernel.blackbox import BlackBoxDensity
 from pymc_dmh.kernel.metric import dense_metric
 from pymc_dmh.kernel.walker import Walker
@@ -29,6 +30,8 @@ _FIRST_STEP, _WALK_VARIANCE = 0.3, 2.38**2
 
 
 class Surrogate(Learner):
+    stored = keys("cost_of_differences", "cost_of_surrogate")
+
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
         # Each is 0 until the next way has been tried.

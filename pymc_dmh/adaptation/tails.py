@@ -13,7 +13,6 @@ from pymc_dmh.layers.score import oddest_direction, single_scores
 # Standard deviations out, and how far logp must have fallen there on one of them. An exponential
 # has fallen by the first number itself, and a Student-t with under six degrees of freedom by less.
 _LEAST_FALLS = {30.0: 19.0, 300.0: 38.0}
-HEAVY_TAIL = "The posterior of"
 # Only coordinates with this score are looked along, and at most so many. A normal has 0.
 _SUSPECT, _MAX_PROBED = 0.02, 64
 # Nor is any unless some direction has the first of these, and that itself only from the second.
@@ -79,7 +78,7 @@ def shortening(points: Point, places: np.ndarray) -> Marginal:
 
 def heavy_tail_message(names: list[str]) -> str:
     return (
-        f"{HEAVY_TAIL} {', '.join(names)} has a tail that falls more slowly than an "
+        f"The posterior of {', '.join(names)} has a tail that falls more slowly than an "
         "exponential, and DirectionalMetropolis has not shortened it. The draws will miss its far "
         "end. Leave `reparameterize` on, raise `tune`, or use a prior with lighter tails."
     )

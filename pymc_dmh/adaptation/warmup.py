@@ -25,6 +25,8 @@ from pymc_dmh.adaptation.stretch import Stretch
 from pymc_dmh.adaptation.surrogate import Surrogate
 from pymc_dmh.adaptation.tails import heavy_tail_message, unshortened_tails
 from pymc_dmh.adaptation.window import Window
+from pymc_dmh.base.log import Notice
+from pymc_dmh.base.stored import Saved, Stored, keys
 from pymc_dmh.kernel.loop import LOG_COLUMNS
 from pymc_dmh.kernel.metric import Metric
 from pymc_dmh.kernel.proposal import Kernel
@@ -58,8 +60,10 @@ _MAX_WINDOW, _LEAST_POINTS = 2 * 10**7, 30
 _NO_MOVES = np.empty((0, LOG_COLUMNS))
 
 
-class Warmup:
+class Warmup(Stored):
     """The adapter of `adapt="auto"`, which gives each learner its turn as the schedule says."""
+
+    stored = keys("searches", pending_log="unseen", schedule="", tuning="")
 
     def __init__(self, options: Options, problem: Problem) -> None:
         self.tuning = Tuning(
@@ -77,6 +81,17 @@ class Warmup:
         # The log of the moves since the learners last saw any.
         self.pending_log = _NO_MOVES
         self._need: Need | None = None
+
+    def save(self, prefix: str = "") -> Saved:
+        saved = super().save(prefix)
+        for learner in self.learners.values():
+            saved |= learner.save(prefix)
+        return saved
+
+    def load(self, saved: Saved, prefix: str = "") -> None:
+        super().load(saved, prefix)
+        for learner in self.learners.values():
+            learner.load(saved, prefix)
 
     @property
     def metric(self) -> Metric:
@@ -130,7 +145,7 @@ class Warmup:
         sweep(walker, self.tuning.steps, passes)
         return 1
 
-    def finish(self, walker: Walker) -> list[str]:
+    def finish(self, walker: Walker) -> list[Notice]:
         options = self.tuning.options
         fixed = (options.scale, options.drift, options.stretch, options.steps_per_draw)
         with np.errstate(all="ignore"):
@@ -156,7 +171,9 @@ class Warmup:
         self.schedule.moves = self._note_need()
         tuning.window, tuning.earlier = Window(tuning.problem.no_points), tuning.problem.no_points
         self.pending_log = _NO_MOVES
-        return [heavy_tail_message(names_at(heavy))] if heavy.size and names_at else []
+        if heavy.size and names_at:
+            return [Notice(heavy_tail_message(names_at(heavy)), "heavy tail")]
+        return []
 
     def _note_need(self) -> int:
         """The moves for each draw if tuning were to end now."""

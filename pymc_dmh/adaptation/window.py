@@ -2,15 +2,18 @@
 
 import numpy as np
 
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel.loop import Marks
 from pymc_dmh.kernel.walker import Point, joined
 
 
-class Window:
+class Window(Stored):
     """One row every `stride` moves. Of a very large model, only one row in `thinning` is a point.
 
     The `watched` coordinates are then kept at every row, as the `trace`.
     """
+
+    stored = keys("stride", "moves_to_row", "thinning", "watched", "trace", points="")
 
     def __init__(
         self, points: Point, stride: int = 1, thinning: int = 1, watched: np.ndarray | None = None

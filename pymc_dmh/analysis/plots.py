@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,9 @@ from pymc_dmh.analysis.draws import (
     sampler_stats,
 )
 from pymc_dmh.base.checks import checked_count, checked_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Matplotlib would read a $ in a user's name as mathematics.
 _PLAIN = {"parse_math": False, "usetex": False}
@@ -77,7 +80,7 @@ def plot_trace(results: Any, *, var_names: VarNames = None, axes: Any = None) ->
     axes : array of Axes shaped (components, samplers), optional
     """
 
-    def draw(ax: Any, values: np.ndarray) -> None:
+    def draw(ax: "Axes", values: np.ndarray) -> None:
         ax.plot(values.T, linewidth=0.5, alpha=0.8)
 
     return _side_by_side(results, var_names, axes, "draw", draw)
@@ -89,7 +92,7 @@ def plot_autocorr(
     """Autocorrelation up to `max_lag`, pooled over chains, laid out as in `plot_trace`."""
     max_lag = checked_count("max_lag", max_lag)
 
-    def draw(ax: Any, values: np.ndarray) -> None:
+    def draw(ax: "Axes", values: np.ndarray) -> None:
         correlations = autocorrelation(values)[: max_lag + 1]
         ax.plot(correlations, linewidth=1.2)
         ax.fill_between(np.arange(len(correlations)), correlations, alpha=0.25)
@@ -135,7 +138,7 @@ def plot_path(
     drift: float | None = None,
     stretch: float = 1.0,
     metric: ArrayLike = (1.0, 1.0),
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> Any:
     """A chain's path through two components, over the contours of the density.
 
@@ -195,18 +198,20 @@ def _proposal(
     return centre, scale**2 * (metric + (stretch - 1) * along)
 
 
-def _draw_ellipse(ax: Any, point: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> None:
+def _draw_ellipse(
+    ax: "Axes", point: np.ndarray, centre: np.ndarray, covariance: np.ndarray
+) -> None:
     from matplotlib.patches import Ellipse
 
     variances, directions = np.linalg.eigh(covariance)
     height, width = 2 * _ELLIPSE_RADIUS * np.sqrt(variances)
     angle = math.degrees(math.atan2(directions[1, 1], directions[0, 1]))
-    style = {"color": "crimson", "linewidth": 1.3, "zorder": 3}
+    style: dict[str, Any] = {"color": "crimson", "linewidth": 1.3, "zorder": 3}
     ax.add_patch(Ellipse(tuple(centre), width, height, angle=angle, fill=False, **style))
     ax.plot(*np.column_stack([point, centre]), "o-", markevery=[0], markersize=3, **style)
 
 
-def _draw_contours(ax: Any, logp: Callable[[np.ndarray], float]) -> None:
+def _draw_contours(ax: "Axes", logp: Callable[[np.ndarray], float]) -> None:
     xs, ys = (np.linspace(low, high, 120) for low, high in (ax.get_xlim(), ax.get_ylim()))
     with np.errstate(all="ignore"):
         heights = np.ma.masked_invalid([[float(logp(np.array([x, y]))) for x in xs] for y in ys])

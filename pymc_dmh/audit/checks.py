@@ -200,9 +200,9 @@ class Audit:
         if (effects := linear.effects) is not None:
             inner, zeros = (
                 density_of(effects.effects, x.size),
-                np.zeros(effects.quadratic.latents.size),
+                np.zeros(effects.fit.latents.size),
             )
-            inner.quadratic = effects.quadratic._replace(centre=zeros, slope=zeros)
+            inner.fit = effects.fit._replace(centre=zeros, slope=zeros)
             linear = LayeredDensity(inner, x.size)
             linear.layers = self._density.layers
         nearby = [linear.coordinates_of(near) for near in blurred(x, self._oracle.rounding)]

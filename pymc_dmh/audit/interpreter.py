@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
-Operation = Callable[..., Sequence[Any]]
+Computation = Callable[..., Sequence[Any]]
 
 # For these, an Op's own `perform` would call Python for each entry.
 _ELEMENTWISE: dict[str, Any] = {
@@ -94,7 +94,7 @@ def _unmasked(value: Any) -> Any:
     return value.data if np.ma.isMaskedArray(value) else value
 
 
-def _operation(node: Apply) -> Operation:
+def _operation(node: Apply) -> Computation:
     op = node.op
     if isinstance(op, OpFromGraph):
         return Interpreter(op.inner_inputs, op.inner_outputs)
@@ -135,14 +135,14 @@ class _Loop:
         histories = [np.array(history) for history in islice(rest, len(info.tap_array))]
         carried = list(islice(rest, info.n_untraced_sit_sot))
         traces: list[list[Any]] = [[] for _ in islice(rest, info.n_nit_sot)]
-        written = [*info.mit_mot_out_slices, *[[0]] * (len(histories) - info.n_mit_mot)]
+        out_lags = [*info.mit_mot_out_slices, *[[0]] * (len(histories) - info.n_mit_mot)]
         read, written = (
             [
                 (history, tap - min(first))
                 for history, first, taps in zip(histories, info.tap_array, own, strict=True)
                 for tap in taps
             ]
-            for own in (info.tap_array, written)
+            for own in (info.tap_array, out_lags)
         )
         constants = list(rest)
         for now in range(steps):

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.blocking import PointType
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
@@ -21,7 +22,6 @@ from pymc_dmh.audit.judge import Judge, floating_point_events
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.model.graphs.ops import has_dims, without_dims
 from pymc_dmh.model.target import Target
-from pymc_dmh.model.variables.layout import Point
 
 
 class Reference:
@@ -38,7 +38,7 @@ class Reference:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_interpreters": {}}
 
-    def values(self, point: Point, stabilised: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, point: PointType, stabilised: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Each term, and the sum of the magnitudes of its entries.
 
         PyTensor's stabilising rewrites take longer than many evaluations, so they are optional.
@@ -50,7 +50,7 @@ class Reference:
         logps, magnitudes = np.array(sums).T
         return logps, magnitudes
 
-    def judged(self, point: Point) -> float:
+    def judged(self, point: PointType) -> float:
         """logp as PyTensor compiles it: -inf outside the support, or NaN if there is no telling."""
         with compile_lock:
             if (interpreter := self._interpreter(self._as_written)) is None:
@@ -73,7 +73,7 @@ class Reference:
                     logps.append(-math.inf if is_settled else self._judge.logp(k, arguments))
         return -math.inf if -math.inf in logps else sum(logps)
 
-    def gradient(self, point: Point) -> dict[str, Any]:
+    def gradient(self, point: PointType) -> dict[str, Any]:
         """The slopes of logp, by the name of each continuous variable."""
         names = [str(variable.name) for variable in self._continuous]
         slopes = self._run(self._slopes, point) or [np.nan] * len(names)
@@ -96,7 +96,7 @@ class Reference:
         lowering = ["lower_xtensor"] if has_dims(self.terms) else []
         return rewrite_graph(clone_replace(slopes), [*lowering, "canonicalize", "stabilize"])
 
-    def _arguments(self, point: Point) -> list[np.ndarray]:
+    def _arguments(self, point: PointType) -> list[np.ndarray]:
         return [np.asarray(point[v.name], dtype=v.dtype) for v in self._variables]
 
     def _interpreter(self, graph: Callable[[], list[Any]]) -> Interpreter | None:
@@ -106,7 +106,7 @@ class Reference:
                 self._interpreters[graph.__name__] = Interpreter(self._variables, graph())
         return self._interpreters[graph.__name__]
 
-    def _run(self, graph: Callable[[], list[Any]], point: Point) -> list[Any] | None:
+    def _run(self, graph: Callable[[], list[Any]], point: PointType) -> list[Any] | None:
         arguments = self._arguments(point)
         # A failed check of a parameter raises too, as does an Op that has no Python code.
         with compile_lock, np.errstate(all="ignore"), contextlib.suppress(Exception):

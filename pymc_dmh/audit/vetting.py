@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from pymc.blocking import PointType
 
 from pymc_dmh.audit.checks import Audit, points_around
 from pymc_dmh.audit.messages import another, dropped_shortcut
@@ -16,7 +17,6 @@ from pymc_dmh.layers.density import LayeredDensity
 from pymc_dmh.model.running.runnable import TapeRefused
 from pymc_dmh.model.shortcuts import Request
 from pymc_dmh.model.target import Target
-from pymc_dmh.model.variables.layout import Point
 
 
 class Vetting:
@@ -36,7 +36,9 @@ class Vetting:
             return self._instead(self._plain(request), f"failed with {error!r}")
         return self._vetted(target)
 
-    def conditioned(self, target: Target, wanted: Request, point: Point, is_new: bool) -> Target:
+    def conditioned(
+        self, target: Target, wanted: Request, point: PointType, is_new: bool
+    ) -> Target:
         """`target` with the current data and `point`'s other variables, or one in its place.
 
         For a chain that `is_new`, the result is as if it had been built from `wanted` just now.
@@ -97,7 +99,7 @@ class Vetting:
         return plain
 
 
-def _at(request: Request, point: Point) -> Request:
+def _at(request: Request, point: PointType) -> Request:
     start = {name: np.array(point[name], old.dtype) for name, old in request.start.items()}
     return request._replace(start=start)
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from collections.abc import Iterator
 from contextvars import ContextVar
+from typing import Literal, NamedTuple
 
 # A child of PyMC's logger, so that it is shown and silenced with PyMC's own messages.
 log = logging.getLogger("pymc.dmh")
@@ -20,3 +21,10 @@ def silenced(quiet: bool) -> Iterator[None]:
         yield
     finally:
         _IS_QUIET.reset(token)
+
+
+class Notice(NamedTuple):
+    """What a chain has to tell the user. A run says some topics sooner, or only once."""
+
+    text: str
+    topic: Literal["slow", "stuck briefly", "stuck often", "heavy tail", "other"] = "other"

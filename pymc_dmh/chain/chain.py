@@ -13,6 +13,8 @@ from pymc_dmh.adaptation.posterior import FailedAudit, Posterior
 from pymc_dmh.adaptation.problem import Problem
 from pymc_dmh.adaptation.start.jitter import find_finite
 from pymc_dmh.adaptation.warmup import Warmup
+from pymc_dmh.base.log import Notice
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.base.tolerance import logp_tolerance
 from pymc_dmh.chain import messages
 from pymc_dmh.chain.slowness import Slowness
@@ -38,13 +40,21 @@ class Draws(NamedTuple):
 
     x: np.ndarray
     stats: np.ndarray
-    messages: list[str]
+    messages: list[Notice]
     # What the audit found wrong with kept draws.
     fault: str | None = None
 
 
-class Chain:
+class Chain(Stored):
     """A walker with its adapter, its statistics and its audit. It knows nothing of PyMC."""
+
+    stored = keys(
+        *("frozen", "draws", "flagged", "is_distrusted"),
+        *("reported_failure", "reported_sticking", "reported_slowness"),
+        *("walker", "adapter", "black_box", "effects"),
+        density="layers",
+        tally="watch",
+    )
 
     def __init__(
         self,
@@ -138,7 +148,9 @@ class Chain:
         """Whether what it has learned holds beyond the points that tuning saw."""
         if not isinstance(self.adapter, Warmup) or self.black_box is not None:
             return False
-        return not (self.adapter.tuning.step_size.is_curved or self.adapter.tuning.steps.places.size)
+        return not (
+            self.adapter.tuning.step_size.is_curved or self.adapter.tuning.steps.places.size
+        )
 
     def reopen(self) -> None:
         """Tune on from what it has learned, since the data have changed a little."""
@@ -187,17 +199,17 @@ class Chain:
         said += self._news_of_tuning()
         return Draws(x, stats, said + self._news(stats) if self.frozen else said, fault)
 
-    def _news(self, stats: np.ndarray) -> list[str]:
+    def _news(self, stats: np.ndarray) -> list[Notice]:
         """What the user should know of the last kept draws, and has not been told."""
         said = []
         if not self.reported_failure and self.walker.failure is not None:
             self.reported_failure = True
-            said.append(messages.numerical_failure(self.walker.failure))
+            said.append(Notice(messages.numerical_failure(self.walker.failure)))
         if not self.reported_sticking and stats["diverging"].any():
             said += self._sticking(np.flatnonzero(stats["diverging"]) + self.draws - len(stats) + 1)
         return said
 
-    def _sticking(self, numbers: np.ndarray) -> list[str]:
+    def _sticking(self, numbers: np.ndarray) -> list[Notice]:
         """A mild message for the first flagged draw, and a strong one once they are many."""
         counts = self.flagged + 1 + np.arange(numbers.size)
         self.reported_sticking = bool(np.any(counts >= np.maximum(_MANY_FLAGGED, _OFTEN * numbers)))
@@ -205,11 +217,11 @@ class Chain:
         given = self._posterior.missed, self.effects is not None
         return [messages.stuck(self.reported_sticking, *given)] * is_news
 
-    def _news_of_tuning(self) -> list[str]:
+    def _news_of_tuning(self) -> list[Notice]:
         if (need := self.adapter.take_need()) is None or self.reported_slowness:
             return []
         self.reported_slowness = (message := self._slowness.message(need)) is not None
-        return [] if message is None else [message]
+        return [] if message is None else [Notice(message, "slow")]
 
     def take_evaluations(self) -> int:
         """The number of evaluations of the model since this was last asked."""

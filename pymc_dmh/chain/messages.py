@@ -2,23 +2,23 @@
 
 from collections.abc import Sequence
 
-# How three of the messages begin, by which a run tells them apart.
-STUCK_BRIEFLY = "A chain of DirectionalMetropolis was stuck for a moment after tuning"
-STUCK_OFTEN = "A chain of DirectionalMetropolis was stuck again and again, or for long"
-SLOW = "DirectionalMetropolis will take"
+from pymc_dmh.base.log import Notice
 
 
-def stuck(is_often: bool, missed: Sequence[str], has_effects: bool) -> str:
+def stuck(is_often: bool, missed: Sequence[str], has_effects: bool) -> Notice:
     if not is_often:
-        return (
-            f"{STUCK_BRIEFLY}, and any such draw is marked `diverging`. One or two in a thousand "
-            "seldom matter if R-hat and the tail ESS are good." + _of_effects(missed, has_effects)
+        text = (
+            "A chain of DirectionalMetropolis was stuck for a moment after tuning, and any such "
+            "draw is marked `diverging`. One or two in a thousand seldom matter if R-hat and the "
+            "tail ESS are good."
         )
-    return (
-        f"{STUCK_OFTEN}, and those draws are marked `diverging`. Do not trust the tails. Raise the "
-        "step's `target_accept`, lower a fixed `scale`, or write the model in another form."
-        + _of_effects(missed, has_effects)
+        return Notice(text + _of_effects(missed, has_effects), "stuck briefly")
+    text = (
+        "A chain of DirectionalMetropolis was stuck again and again, or for long, and those draws "
+        "are marked `diverging`. Do not trust the tails. Raise the step's `target_accept`, lower a "
+        "fixed `scale`, or write the model in another form."
     )
+    return Notice(text + _of_effects(missed, has_effects), "stuck often")
 
 
 _ADVICE = {
@@ -56,7 +56,7 @@ def costly(seconds: float, moves: int) -> str:
 
 def _will_take(seconds: float) -> str:
     time = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:.0f} minutes"
-    return f"{SLOW} about {time} for a chain's 1,000 draws."
+    return f"DirectionalMetropolis will take about {time} for a chain's 1,000 draws."
 
 
 def _of_effects(missed: Sequence[str], has_effects: bool) -> str:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_dmh.base.jit import jit, jitable
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel.loop import MOVED, PROBABILITY, STAYED_FOR
 from pymc_dmh.kernel.proposal import Kernel
 
@@ -27,8 +28,10 @@ _SURPRISE = 30.0
 _SHORTEST_STAY = 30
 
 
-class Tally:
+class Tally(Stored):
     """All of a chain's moves so far."""
+
+    stored = keys("moves", "accepted")
 
     def __init__(self) -> None:
         self.moves = 0

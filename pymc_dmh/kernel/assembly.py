@@ -84,8 +84,8 @@ class Assembly:
         x, out = self.room(len(given)), self.room(count)
         for k, lanes in enumerate(given):
             self.store(lanes, x, k * self.width)
-        starts = builder.ptrtoint(x, INTEGER), INTEGER(table.ctypes.data)
-        starts += (builder.ptrtoint(out, INTEGER),)
+        first, last = (builder.ptrtoint(array, INTEGER) for array in (x, out))
+        starts = first, INTEGER(table.ctypes.data), last
         sizes = len(given) * self.width, table.size, count * self.width
         arrays = [
             built_array(self._context, builder, kind, start, [INTEGER(size)])

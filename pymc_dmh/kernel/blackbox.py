@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel.metric import (
     Metric,
     colour,
@@ -25,12 +26,14 @@ _TAIL_WEIGHTS = (0.0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.6, 1.0)
 _TOLERATED_ERROR = 2.5
 
 
-class BlackBoxDensity:
+class BlackBoxDensity(Stored):
     """Fills in the coordinates that lack a gradient, in one of two ways.
 
     Forward differences follow any shape, at one more evaluation a coordinate. The gradient of a
     fitted multivariate Student-t, the surrogate, is free.
     """
+
+    stored = keys("steps", "uses_surrogate", "centre", "shape", "tail_weight", "steepness")
 
     pointer = None
 

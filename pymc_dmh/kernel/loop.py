@@ -2,7 +2,7 @@
 
 The compiled loop reaches the model through an address, so it is the same for every model and comes
 from the disk cache. The interpreted loop takes any callable. All that changes is in the arrays of
-a `Run`, so a run can go on after an exception.
+a `Buffers`, so a run can go on after an exception.
 
 A point is one row: logp, x, the gradient, and whatever else the density reports.
 """
@@ -40,7 +40,7 @@ LOG_COLUMNS = 8
     REVERSE_NOISE_ALONG,
 ) = range(LOG_COLUMNS)
 
-# The entries of `Run.counts`.
+# The entries of `Buffers.counts`.
 MOVES_MADE, STAY = range(2)
 WORK_ROWS = 5
 
@@ -49,7 +49,7 @@ WORK_ROWS = 5
 Marks = tuple[int, int]
 
 
-class Run(NamedTuple):
+class Buffers(NamedTuple):
     point: np.ndarray
     noise: np.ndarray
     # One entry: see `shifted_threshold`.
@@ -71,7 +71,7 @@ class Run(NamedTuple):
 
 
 @jitable
-def end_move(run: Run) -> None:
+def end_move(run: Buffers) -> None:
     counts = run.counts
     row = run.log[counts[MOVES_MADE]]
     # An accepted move keeps its direction and a rejected one turns back.
@@ -86,7 +86,7 @@ def end_move(run: Run) -> None:
 
 
 def interpreted_moves(
-    density: Any, kernel: Kernel, metric: Metric, source: Source, run: Run
+    density: Any, kernel: Kernel, metric: Metric, source: Source, run: Buffers
 ) -> None:
     """Make the moves that `run` still lacks."""
     keep_own_copies()

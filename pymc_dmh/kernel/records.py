@@ -15,7 +15,7 @@ from pymc_dmh.kernel.addresses import built_array, table_of
 Vector = Annotated[np.ndarray, types.float64[::1]]
 Indices = Annotated[np.ndarray, types.uint32[::1]]
 # A Python function of x and `out` or, in a table, a `Pointer` to one that is compiled.
-Function = Annotated[Any, types.Tuple([types.int64, types.int64[::1]])]
+Callee = Annotated[Any, types.Tuple([types.int64, types.int64[::1]])]
 
 
 @functools.cache

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_dmh.base.stored import Stored, keys
 from pymc_dmh.kernel import loop
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.failures import is_numerical
@@ -65,8 +66,10 @@ class Moves(NamedTuple):
     samples: Point
 
 
-class Walker:
+class Walker(Stored):
     """The state of a Markov chain. It counts its calls of the density and logs its moves."""
+
+    stored = keys("noise", "stayed_for", point="", threshold="level")
 
     def __init__(
         self, density: Density, rng: np.random.Generator, size: int, extras: int = 0
@@ -149,7 +152,7 @@ class Walker:
             np.array([self.threshold]),
             np.array([0, self.stayed_for], dtype=np.int64),
         )
-        run = loop.Run(
+        run = loop.Buffers(
             point,
             noise,
             threshold,
@@ -179,7 +182,7 @@ class Walker:
         """`count` points, each after `moves` more moves."""
         return self.move(kernel, metric, count * moves, (moves, moves)).draws
 
-    def _try_moves(self, kernel: Kernel, metric: Metric, run: loop.Run) -> bool:
+    def _try_moves(self, kernel: Kernel, metric: Metric, run: loop.Buffers) -> bool:
         """False if the model failed at a proposal, which is then to be rejected."""
         try:
             if (pointer := self.density.pointer) is not None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.kernel.spline import are_knots, features, fill_features
@@ -43,7 +44,7 @@ class Bend(NamedTuple):
 
     @property
     def work(self) -> float:
-        return 60.0 + 2.0 * self.weights.size
+        return prices.LAYER + prices.SPLINE + prices.LAYER_WEIGHT * self.weights.size
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
         return {"weights": np.repeat(widths[1:] / widths[0], self.knots.size) / _SHRINKAGE**0.5}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.layers.layer import CHAIN_RULE, FORWARD, INVERSE
@@ -44,7 +45,7 @@ class Corner(NamedTuple):
 
     @property
     def work(self) -> float:
-        return 50.0
+        return 2 * prices.CURVED_COORDINATE
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
         return {"offset": np.ones(1)}

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer
+from pymc_dmh.base.stored import Saved
+from pymc_dmh.kernel.addresses import Pointer, address_of
+from pymc_dmh.kernel.coordinates import AsWritten, Coordinates
 from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.effects.records import Quadratic
 from pymc_dmh.kernel.walker import Density, Point, Walker
@@ -13,6 +15,7 @@ from pymc_dmh.layers import stack
 from pymc_dmh.layers.layer import CHAIN_RULE, FORWARD, Layers
 from pymc_dmh.layers.marginal import Marginal
 from pymc_dmh.layers.stack import Stack
+from pymc_dmh.layers.storage import loaded_layers, saved_layers
 
 
 class Fit(NamedTuple):
@@ -23,25 +26,29 @@ class Fit(NamedTuple):
     layers: Layers
 
 
-class LayeredDensity:
-    """logp and its gradient in the chain's own coordinates. It reports what `inner` does."""
+class LayeredDensity(Coordinates):
+    """The layers, around the model's own coordinates or the change of variables for its effects."""
 
-    def __init__(self, inner: Density, size: int) -> None:
-        self.inner, self.size = inner, size
+    def __init__(self, density: Density, size: int) -> None:
+        self.effects = density if isinstance(density, EffectsDensity) else None
+        self.inner: Coordinates = self.effects or AsWritten(density, size)
+        self.size, self.extras = size, self.inner.extras
         self.layers: Layers = ()
-        self.effects = inner if isinstance(inner, EffectsDensity) else None
-        self.extras = self.effects.extras if self.effects else 0
         self._last: Stack | None = None
 
     @property
     def fit(self) -> Fit:
-        return Fit(self.effects.quadratic if self.effects else None, self.layers)
+        return Fit(self.inner.fit, self.layers)
 
     @fit.setter
     def fit(self, fit: Fit) -> None:
-        self.layers = fit.layers
-        if self.effects is not None and fit.quadratic is not None:
-            self.effects.quadratic = fit.quadratic
+        self.inner.fit, self.layers = fit
+
+    def save(self, prefix: str = "") -> Saved:
+        return saved_layers(self.layers, prefix)
+
+    def load(self, saved: Saved, prefix: str = "") -> None:
+        self.layers = loaded_layers(saved, prefix)
 
     @property
     def is_plain(self) -> bool:
@@ -53,30 +60,22 @@ class LayeredDensity:
         last, inner = self._last, self.inner.pointer
         if last is None or last.layers is not self.layers or last.inner is not inner:
             last = self._last = Stack(self.layers, self.size, inner)
-            self._pointer = inner and (address_of(stack.evaluate), last.table)
         return last
 
     @property
     def pointer(self) -> Pointer | None:
-        if not self.layers:
-            return self.inner.pointer
-        _ = self._stack
-        return self._pointer
+        return self._stack.pointer if self.layers else self.inner.pointer
 
     @property
     def work(self) -> float:
-        """Nanoseconds that the coordinates add to an evaluation, roughly."""
-        return sum(part.work for part in (*self.layers, self.effects) if part is not None)
+        return sum(layer.work for layer in self.layers) + self.inner.work
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
-        if not self.layers:
-            return self.inner(x, out)
-        if (x.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
-            raise ValueError(f"Expected {self.size} numbers, and room for all that is reported.")
+        return super().__call__(x, out) if self.layers else self.inner(x, out)
+
+    def _interpreted(self, y: np.ndarray, out: np.ndarray) -> float:
         own = self._stack
-        if self._pointer is not None:
-            return call_pointer(*self._pointer, np.ascontiguousarray(x), out)
-        own.position[:] = x
+        own.position[:] = y
         if not math.isfinite(log_jacobian := stack.act(FORWARD, own.table, own.position)):
             return -math.inf
         logp = self.inner(own.position, out)
@@ -88,21 +87,16 @@ class LayeredDensity:
         return _converted(self._stack, points, inward=True) if self.layers else points
 
     def as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The positions and logps as PyMC knows them."""
-        if self.effects is not None:
-            return self.effects.as_given(points)
-        inner = self.inside(points)
-        return inner.x, inner.logp
+        # Coordinates that have extras read the answer off those.
+        return self.inner.as_given(points if self.extras else self.inside(points))
 
     def coordinates_of(self, x: np.ndarray) -> np.ndarray:
-        """The chain's coordinates y of a position as PyMC knows it."""
-        x = self.effects.coordinates_of(x) if self.effects else x
+        x = self.inner.coordinates_of(x)
         return self._stack.converted(x, x, inward=False)[0] if self.layers else x
 
     def translated(self, points: Point, old: Fit) -> Point:
-        """Express rows of points from under the `old` fit in today's coordinates."""
-        if self.effects is not None and old.quadratic is not self.effects.quadratic:
-            points = self.effects.translated(points)
+        if old.quadratic is not self.inner.fit:
+            points = self.inner.translated(points, old.quadratic)
         elif old.layers:
             points = _converted(Stack(old.layers, self.size), points, inward=True)
         if self.layers:

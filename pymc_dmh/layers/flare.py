@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.kernel.spline import are_knots, features, fill_features
@@ -60,7 +61,7 @@ class Flare(NamedTuple):
 
     @property
     def work(self) -> float:
-        return 60.0 + 25.0 * self.members
+        return prices.LAYER + prices.SPLINE + prices.CURVED_COORDINATE * self.members
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
         members, anchors = widths[1 : 1 + self.members], widths[1 + self.members :]

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, softmax
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import callee, jit, jitable
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.layers.layer import FORWARD, INVERSE, UNDO_CHAIN_RULE
@@ -80,17 +81,17 @@ class Knee(NamedTuple):
 
     @property
     def room(self) -> int:
-        return len(Work._fields) * self.knots.size
+        return len(Mapped._fields) * self.knots.size
 
     @property
     def work(self) -> float:
-        return 100.0 * self.knots.size
+        return prices.KNEE * self.knots.size
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
         return {}
 
 
-class Work(NamedTuple):
+class Mapped(NamedTuple):
     """What the chain rule needs of each weight, at the last point that was mapped."""
 
     # Room for t, and then for the result.
@@ -118,7 +119,7 @@ def _inverse_log_softplus(value: float) -> float:
 
 
 @callee
-def _note(knees: Knee, work: Work, start: int, end: int, is_inverse: bool) -> float:
+def _note(knees: Knee, work: Mapped, start: int, end: int, is_inverse: bool) -> float:
     """Fill in `work` from the t that it holds. Returns log|J|."""
     log_jacobian = total = 0.0
     for k in range(start, end):
@@ -164,7 +165,7 @@ def _undo(knees: Knee, values: np.ndarray, start: int, end: int) -> None:
 
 
 @callee
-def _map(knees: Knee, work: Work, vector: np.ndarray, is_inverse: bool) -> float:
+def _map(knees: Knee, work: Mapped, vector: np.ndarray, is_inverse: bool) -> float:
     log_jacobian, start, values = 0.0, 0, work.values
     for group in range(knees.firsts.size):
         count, unit = _signed(knees.counts[group]), knees.units[group]
@@ -202,7 +203,7 @@ def _log_sum_exp(values: np.ndarray, start: int, end: int) -> float:
 
 
 @callee
-def _chain_rule(knees: Knee, work: Work, gradient: np.ndarray, is_undone: bool) -> None:
+def _chain_rule(knees: Knee, work: Mapped, gradient: np.ndarray, is_undone: bool) -> None:
     """Replace the gradient of logp by that of logp + log|J| in y, or undo that."""
     start, slopes = 0, work.values
     for group in range(knees.firsts.size):
@@ -235,7 +236,7 @@ _knee_in = record_reader(Knee)
 def _act(action: int, table: np.ndarray, room: np.ndarray, vector: np.ndarray) -> float:
     knees = _knee_in(table)
     n = knees.knots.size
-    work = Work(room[:n], room[n : 2 * n], room[2 * n : 3 * n], room[3 * n :])
+    work = Mapped(room[:n], room[n : 2 * n], room[2 * n : 3 * n], room[3 * n :])
     if action in (FORWARD, INVERSE):
         return _map(knees, work, vector, action == INVERSE)
     _chain_rule(knees, work, vector, action == UNDO_CHAIN_RULE)

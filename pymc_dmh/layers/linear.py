@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.layers.layer import CHAIN_RULE, FORWARD, INVERSE
@@ -33,7 +34,7 @@ class Linear(NamedTuple):
 
     @property
     def work(self) -> float:
-        return 30.0 + 2.0 * self.shears.size
+        return prices.LAYER + prices.LAYER_WEIGHT * self.shears.size
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
         return {"shears": (np.outer(widths, 1 / widths) * (1 - np.eye(widths.size))).ravel()}

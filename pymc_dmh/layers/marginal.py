@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit, jitable
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.layers.layer import CHAIN_RULE, FORWARD, INVERSE
@@ -63,7 +64,7 @@ class Marginal(NamedTuple):
 
     @property
     def work(self) -> float:
-        return 30.0 + 25.0 * self.places.size
+        return prices.LAYER + prices.CURVED_COORDINATE * self.places.size
 
     def leeway(self, widths: np.ndarray) -> dict[str, np.ndarray]:
         found = self.widths, self.widths / 2, (1 - self.skews**2) / 2, self.tails / 2

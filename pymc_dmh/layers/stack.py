@@ -43,6 +43,7 @@ class Stack:
             arrays = [table_of_record(record), np.zeros(record.room)]
             self._parts.append((address_of(record.act, ARGUMENTS), arrays))
         self.table = np.concatenate([table_of([first], rest) for first, rest in self._parts])
+        self.pointer = inner and (address_of(evaluate), self.table)
 
     def converted(
         self, x: np.ndarray, gradient: np.ndarray, inward: bool

@@ -1,10 +1,10 @@
 """A list of layers as named arrays. A kind's name and fields are part of the stored format."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from pymc_dmh.base.stored import Saved
 from pymc_dmh.layers.bend import Bend
 from pymc_dmh.layers.corner import Corner
 from pymc_dmh.layers.flare import Flare
@@ -16,20 +16,19 @@ from pymc_dmh.layers.marginal import Marginal
 KINDS: dict[str, Any] = {
     kind.__name__.lower(): kind for kind in (Knee, Corner, Marginal, Linear, Bend, Flare)
 }
-PREFIX = "layers."
 
 
-def stored(layers: Layers) -> dict[str, np.ndarray]:
+def saved_layers(layers: Layers, prefix: str) -> Saved:
     kinds = np.array([type(layer).__name__.lower() for layer in layers], dtype=str)
-    return {f"{PREFIX}kinds": kinds} | {
-        f"{PREFIX}{k}.{name}": part.copy()
+    return {f"{prefix}.kinds": kinds} | {
+        f"{prefix}.{k}.{name}": part.copy()
         for k, layer in enumerate(layers)
         for name, part in zip(layer._fields, layer, strict=True)
     }
 
 
-def restored(values: Mapping[str, Any]) -> Layers:
-    kinds = enumerate(KINDS[name] for name in values[f"{PREFIX}kinds"])
+def loaded_layers(saved: Saved, prefix: str) -> Layers:
+    kinds = enumerate(KINDS[name] for name in saved[f"{prefix}.kinds"])
     return tuple(
-        kind(*(values[f"{PREFIX}{k}.{name}"].copy() for name in kind._fields)) for k, kind in kinds
+        kind(*(saved[f"{prefix}.{k}.{name}"].copy() for name in kind._fields)) for k, kind in kinds
     )

@@ -5,20 +5,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pymc import Model
+from pymc.blocking import PointType
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_dmh.kernel.effects.records import BlockLabel
+from pymc_dmh.model.checks.ambiguity import ambiguity_in
+from pymc_dmh.model.checks.branches import settled_conditions
 from pymc_dmh.model.effects.finding import NO_FINDINGS, Findings, Terms, find_effects
 from pymc_dmh.model.glm.likelihood import find_likelihoods
-from pymc_dmh.model.graphs.ambiguity import ambiguity_in
-from pymc_dmh.model.graphs.branches import settled_conditions
 from pymc_dmh.model.graphs.ops import as_tensor
 from pymc_dmh.model.graphs.parameters import ModelGraph
 from pymc_dmh.model.running.compiled import uses_numba
 from pymc_dmh.model.running.runnable import Backend
+from pymc_dmh.model.tape.reading import Reading
 from pymc_dmh.model.tape.values import Values
-from pymc_dmh.model.variables.layout import Point
 
 # The blocks of effects to reparameterize, or None for all that are found.
 Blocks = frozenset[BlockLabel] | None
@@ -32,7 +33,7 @@ class Request(NamedTuple):
     terms: Sequence[TensorVariable]
     variables: Sequence[Variable]
     # A value for each of the model's variables.
-    start: Point
+    start: PointType
     gradient: str
     backend: Backend
     blocks: Blocks = None
@@ -64,13 +65,17 @@ class Shortcuts:
         is_allowed = request.replaces_likelihoods and request.gradient == "auto"
         is_allowed &= uses_numba(request.backend.compile_kwargs)
         self._graph = ModelGraph(model) if is_allowed or request.blocks != frozenset() else None
-        self.findings = self._find_effects(values)
+        self.findings = self._find_effects(reading := self.read(values))
         # A potential may be a likelihood too, unless it is the prior of some effects.
         priors = {*model.free_RVs, *(k for block in self.findings.blocks for k in block.potentials)}
         terms = {key: term for key, term in self.terms.items() if is_allowed and key not in priors}
-        self.likelihoods = find_likelihoods(terms, self._graph, values) if self._graph else []
+        self.likelihoods = find_likelihoods(terms, self._graph, reading) if self._graph else []
         replaced = {likelihood.key for likelihood in self.likelihoods}
         self._unreplaced = {key: term for key, term in terms.items() if key not in replaced}
+
+    def read(self, values: Values) -> Reading:
+        """The one reading of the model, in which both its effects and its likelihoods are found."""
+        return Reading(values, self._graph.expressions if self._graph else ())
 
     def _settled_by_data(self, values: Values) -> tuple[str | None, list[bool]]:
         terms = list(self.terms.values())
@@ -80,16 +85,15 @@ class Shortcuts:
         """Whether today's data take the same branches, and leave the graph as ambiguous."""
         return self._settled_by_data(values) == (self.ambiguity, self._truths)
 
-    def _find_effects(self, values: Values) -> Findings:
+    def _find_effects(self, reading: Reading) -> Findings:
         request = self._request
         if self._graph is None or request.blocks == frozenset():
             return NO_FINDINGS
-        return find_effects(
-            self._graph, self.terms, request.variables, values.given, request.blocks
-        )
+        return find_effects(self._graph, self.terms, request.variables, reading, request.blocks)
 
     def are_outdated(self, values: Values) -> bool:
         """Whether another likelihood, or other effects, would be found under today's data."""
-        if self._graph is not None and find_likelihoods(self._unreplaced, self._graph, values):
+        reading = self.read(values)
+        if self._graph is not None and find_likelihoods(self._unreplaced, self._graph, reading):
             return True
-        return not self.findings.equals(self._find_effects(values))
+        return not self.findings.equals(self._find_effects(reading))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.blocking import PointType
 
 from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.base.lock import compile_lock
@@ -14,20 +15,20 @@ from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.records import BlockLabel, Effects, Linearised
 from pymc_dmh.kernel.walker import Point, Walker
+from pymc_dmh.model.checks.branches import without_dead_branches
+from pymc_dmh.model.checks.refusals import check_indices, check_shapes, refuse_if_random
 from pymc_dmh.model.effects.design import Design
 from pymc_dmh.model.effects.rewriting import Deviations
-from pymc_dmh.model.graphs.branches import without_dead_branches
+from pymc_dmh.model.graphs.data import DataWatch, data_behind, held_by
 from pymc_dmh.model.graphs.flat import FlatGraph, FlatInputs
 from pymc_dmh.model.graphs.gradients import differentiate
-from pymc_dmh.model.graphs.refusals import check_indices, check_shapes, refuse_if_random
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.running.runnable import Runnable
 from pymc_dmh.model.shortcuts import Request, Shortcuts
 from pymc_dmh.model.tape.values import Values
-from pymc_dmh.model.variables import layout
 from pymc_dmh.model.variables.bounds import angles_among, bounded_among
 from pymc_dmh.model.variables.choice import users_names
-from pymc_dmh.model.variables.data import DataWatch, data_behind, held_by
 from pymc_dmh.model.variables.prior import PriorDraws
 
 
@@ -40,7 +41,7 @@ class Target:
     def __init__(self, request: Request) -> None:
         self.request, model, variables = request, request.model, request.variables
         shapes = {name: value.shape for name, value in request.start.items()}
-        self.layout = layout.Layout(variables, shapes, users_names(model, variables))
+        self.layout = Layout(variables, shapes, users_names(model, variables))
         self._inputs = FlatInputs(model, variables, self.layout, request.start)
         self.others = self._inputs.others
         self._prior_draws = PriorDraws(model, self.layout)
@@ -136,7 +137,7 @@ class Target:
             self._follow_data()
             self._bind(data_changed=True)
 
-    def condition_on(self, point: layout.Point, thorough: bool) -> None:
+    def condition_on(self, point: PointType, thorough: bool) -> None:
         """Take up the other variables' values and the current data.
 
         Raises `Unsupported` if the data no longer suit one of our shortcuts.
@@ -160,8 +161,10 @@ class Target:
         with compile_lock:
             check_indices(self.request.terms, values := self._values())
             require(self._shortcuts.still_hold(values))
-            for likelihood in self.likelihoods:
-                likelihood.prepare(values)
+            if self.likelihoods:
+                reading = self._shortcuts.read(values)
+                for likelihood in self.likelihoods:
+                    likelihood.prepare(reading)
         if self._design is not None:
             self._design.forget()
 

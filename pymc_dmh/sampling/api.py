@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.initial_point import StartDict
 from pymc.step_methods.compound import CompoundStep
+from pymc.util import RandomState
 
 from pymc_dmh.base.log import silenced
 from pymc_dmh.base.process import no_full_collection, single_blas_thread
@@ -19,7 +21,7 @@ from pymc_dmh.sampling.history import Position
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.run import Run
 from pymc_dmh.sampling.setup import checked_steps, set_up
-from pymc_dmh.step import DirectionalMetropolis, bambi_of, samplers_of
+from pymc_dmh.step import DirectionalMetropolis, Step, bambi_of, samplers_of
 
 
 def sample(
@@ -28,10 +30,10 @@ def sample(
     tune: int | None = None,
     chains: int = 4,
     cores: int | None = None,
-    random_seed: Any = None,
-    initvals: Any = None,
+    random_seed: RandomState = None,
+    initvals: StartDict | Sequence[StartDict | None] | None = None,
     var_names: list[str] | None = None,
-    step: Any = None,
+    step: Step | Sequence[Step] | None = None,
     model: Any = None,
     target_ess: float | None = None,
     max_draws: int = 100_000,
@@ -115,7 +117,7 @@ def finished_run(keywords: Keywords, tuned: Sequence[Position] = ()) -> Iterator
         yield run
 
 
-def _steps_and_bambi_model(keywords: Keywords) -> tuple[list[Any], Any]:
+def _steps_and_bambi_model(keywords: Keywords) -> tuple[list[Step], Any]:
     step, model, options = keywords.step, keywords.model, keywords.step_options
     steps = checked_steps(DirectionalMetropolis(model=model, **options) if step is None else step)
     own = samplers_of(whole := CompoundStep(steps))[0].model

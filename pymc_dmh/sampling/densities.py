@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from pymc import Model
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
+from pymc.blocking import PointType
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.model.graphs.ops import without_dims
-from pymc_dmh.sampling.history import Point
-from pymc_dmh.sampling.recorder import Draws, Recorder
+from pymc_dmh.sampling.recorder import Recorded, Recorder
 
 GROUPS = ("log_likelihood", "log_prior")
 # The most numbers that are computed at once, beside the result itself.
@@ -57,7 +57,7 @@ def densities_of(model: Model, rvs: list[TensorVariable]) -> list[TensorVariable
         ]
 
 
-def at_draws(recorder: Recorder, chains: Sequence[np.ndarray]) -> Draws:
+def at_draws(recorder: Recorder, chains: Sequence[np.ndarray]) -> Recorded:
     """What it records for the rows of each chain, shaped (chain, draw, ...)."""
     shape = len(chains), len(chains[0])
     found = {k: np.empty(shape + own, recorder.dtypes[k]) for k, own in recorder.shapes.items()}
@@ -72,7 +72,9 @@ def at_draws(recorder: Recorder, chains: Sequence[np.ndarray]) -> Draws:
 class LogDensities:
     """Computes the group of some random variables, for value variables shaped as in `point`."""
 
-    def __init__(self, model: Model, rvs: list[TensorVariable], point: Point, tape: bool) -> None:
+    def __init__(
+        self, model: Model, rvs: list[TensorVariable], point: PointType, tape: bool
+    ) -> None:
         self._model, self._names = model, [str(rv.name) for rv in rvs]
         self.recorder = Recorder(model, densities_of(model, rvs), point, tape)
 

@@ -20,7 +20,7 @@ import cloudpickle
 import numpy as np
 
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.sampling.history import Block
+from pymc_dmh.sampling.history import Outcome
 from pymc_dmh.sampling.runner import Round, Runner
 from pymc_dmh.step import samplers_of
 
@@ -37,14 +37,14 @@ class Executor:
     # The rounds that it should hold at once. One more than it runs spares its workers any wait.
     slots = sys.maxsize
 
-    def submit(self, task: Round) -> Any:
-        """A future of the round's `Block`."""
+    def submit(self, task: Round) -> Future[Outcome]:
+        """A future of the round's `Outcome`."""
         raise NotImplementedError
 
     def work(self) -> None:
         """Do any work that falls to the caller's thread."""
 
-    def close(self, pending: list[Any]) -> None:
+    def close(self, pending: list[Future[Outcome]]) -> None:
         """Cut off the `pending` rounds, and free all that was held."""
 
 
@@ -80,14 +80,14 @@ class Caller(Executor):
         if math.isfinite(deadline):
             self._timer.start()
 
-    def submit(self, task: Round) -> Any:
-        self._task, self._future = task, Future[Block]()
+    def submit(self, task: Round) -> Future[Outcome]:
+        self._task, self._future = task, Future[Outcome]()
         return self._future
 
     def work(self) -> None:
         self._future.set_result(self._runner.run(self._task, self._halt))
 
-    def close(self, pending: list[Any]) -> None:
+    def close(self, pending: list[Future[Outcome]]) -> None:
         self._timer.cancel()
 
 
@@ -100,12 +100,12 @@ class Threads(Executor):
         self._runners, self._halt = runners, np.zeros(1, dtype=bool)
         self._pool = ThreadPoolExecutor(cores, "pymc-dmh")
 
-    def submit(self, task: Round) -> Any:
+    def submit(self, task: Round) -> Future[Outcome]:
         # The context says whether the call is quiet.
         in_context = contextvars.copy_context().run
         return self._pool.submit(in_context, self._runners[task.chain].run, task, self._halt)
 
-    def close(self, pending: list[Any]) -> None:
+    def close(self, pending: list[Future[Outcome]]) -> None:
         self._halt[0] = True
         # No thread may outlive the call, since the next one may free the data that it reads.
         self._pool.shutdown(cancel_futures=True)
@@ -131,10 +131,10 @@ class Processes(Executor):
             given.raw = pickled
         self._pool = ProcessPoolExecutor(cores, context, _start_process, (given, self._halt))
 
-    def submit(self, task: Round) -> Any:
+    def submit(self, task: Round) -> Future[Outcome]:
         return self._pool.submit(_run_in_process, task)
 
-    def close(self, pending: list[Any]) -> None:
+    def close(self, pending: list[Future[Outcome]]) -> None:
         self._halt[0] = 1
         if wait([future for future in pending if not future.cancel()], _GRACE_SECONDS).not_done:
             # One call of the model is taking long.
@@ -162,7 +162,7 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-def _run_in_process(task: Round) -> Block:
+def _run_in_process(task: Round) -> Outcome:
     runner, halt = _in_process
     try:
         return runner.run(task, halt)
@@ -194,13 +194,13 @@ class Cluster(Executor):
             # scheduler can make it again if every worker that held it dies.
             self._runners = client.submit(_Runners, cloudpickle.dumps(runner), pure=False)
 
-    def submit(self, task: Round) -> Any:
+    def submit(self, task: Round) -> Future[Outcome]:
         # As bytes, or Dask would search the state for futures and rebuild what it passes.
         return self._client.submit(
             _run_on_worker, self._runners, cloudpickle.dumps(task), pure=False
         )
 
-    def close(self, pending: list[Any]) -> None:
+    def close(self, pending: list[Future[Outcome]]) -> None:
         self._client.cancel([*(future for future in pending if not future.done()), self._runners])
 
 
@@ -210,7 +210,7 @@ class _Runners:
     def __init__(self, pickled: bytes) -> None:
         self._pickled, self._local = pickled, threading.local()
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
         return _Runners, (self._pickled,)
 
     @property
@@ -221,7 +221,7 @@ class _Runners:
         return self._local.runner
 
 
-def _run_on_worker(runners: _Runners, task: bytes) -> Block:
+def _run_on_worker(runners: _Runners, task: bytes) -> Outcome:
     runner = runners.own
     with contextlib.nullcontext() if runner.runs_in_threads else _ONE_AT_A_TIME:
         return runner.run(cloudpickle.loads(task), np.zeros(1, dtype=bool))

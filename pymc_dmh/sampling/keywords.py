@@ -1,6 +1,7 @@
 """The keywords of a run, checked once."""
 
 import math
+import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from pymc_dmh.base.checks import checked_count, checked_number
 from pymc_dmh.sampling.convergence import MIN_DRAWS
 from pymc_dmh.sampling.densities import GROUPS
 from pymc_dmh.sampling.executors import usable_cores
-from pymc_dmh.step import STEP_DEFAULTS
+from pymc_dmh.step import STEP_DEFAULTS, Step
 
 _FROM_THE_CALL = {"rng", "initial_point"}
 
@@ -24,12 +25,12 @@ class Keywords:
     random_seed: Any
     initvals: Any
     var_names: list[str] | None
-    step: Any
+    step: Step | Sequence[Step] | None
     model: Any
     target_ess: float | None
     max_draws: int
     max_seconds: float | None
-    checkpoint: Any
+    checkpoint: str | os.PathLike[str] | None
     client: Any
     progressbar: bool
     quiet: bool

@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pymc import Model
+from pymc.blocking import PointType
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -18,27 +19,27 @@ from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.log import log
 from pymc_dmh.kernel.addresses import call_pointer_on_rows
 from pymc_dmh.kernel.failures import bare_interrupts
-from pymc_dmh.model.graphs.ambiguity import ambiguity_in
+from pymc_dmh.model.checks.ambiguity import ambiguity_in
+from pymc_dmh.model.checks.refusals import check_indices, check_shapes
 from pymc_dmh.model.graphs.flat import FlatInputs
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.graphs.ops import as_tensor, without_dims
-from pymc_dmh.model.graphs.refusals import check_indices, check_shapes
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.running.runnable import Backend, Runnable
 from pymc_dmh.model.tape.values import Values
-from pymc_dmh.model.variables.layout import Layout
 
 # The tape is audited this far from the start, which is itself often at a kink.
 _AUDITED_DISTANCE = 0.3
 
 # By variable, with a row for each draw.
-Draws = dict[str, np.ndarray]
+Recorded = dict[str, np.ndarray]
 
 
 class Recorder:
     """Computes named `variables` from draws of value variables with the shapes of `point`."""
 
     def __init__(
-        self, model: Model, variables: list[Any], point: Mapping[str, Any], uses_tape: bool
+        self, model: Model, variables: list[Any], point: PointType, uses_tape: bool
     ) -> None:
         self.model, self.variables = model, variables
         self._layout = Layout(model.value_vars, {k: np.shape(v) for k, v in point.items()})
@@ -48,7 +49,7 @@ class Recorder:
         self._build(point, self._checked(point))
         self._take_up(point)
 
-    def _build(self, point: Mapping[str, Any], ambiguity: str | None) -> None:
+    def _build(self, point: PointType, ambiguity: str | None) -> None:
         model, self._ambiguity = self.model, ambiguity
         # Most go through one vector of float64, in compiled code. The rest would not survive that.
         self._floats = [v for v in self._computed if not ambiguity and _fits_float64(v, model)]
@@ -74,16 +75,16 @@ class Recorder:
         with compile_lock, self.model as model:
             return compile_graph(model.value_vars, outputs, mode=mode, on_unused_input="ignore")
 
-    def _given(self, point: Mapping[str, Any]) -> dict[Variable, np.ndarray]:
+    def _given(self, point: PointType) -> dict[Variable, np.ndarray]:
         return {v: np.array(point[v.name]) for v in self.model.value_vars}
 
-    def _checked(self, point: Mapping[str, Any]) -> str | None:
+    def _checked(self, point: PointType) -> str | None:
         """Refuse indices out of bounds, and say if only PyMC's own backend gives its values."""
         with compile_lock:
             check_indices(self._computed, Values(given := self._given(point)))
             return ambiguity_in(self._computed, given)
 
-    def follow(self, point: Mapping[str, Any]) -> None:
+    def follow(self, point: PointType) -> None:
         """Take up the current data, on which the shapes of Deterministics can depend."""
         if (ambiguity := self._checked(point)) != self._ambiguity:
             self._build(point, ambiguity)
@@ -91,7 +92,7 @@ class Recorder:
             self._find_floats.bind(data_changed=True)
         self._take_up(point)
 
-    def _take_up(self, point: Mapping[str, Any]) -> None:
+    def _take_up(self, point: PointType) -> None:
         tape = self._find_floats and self._find_floats.tape
         self.dtypes = {variable.name: np.dtype(variable.dtype) for variable in self.variables}
         computed = {variable.name: variable.type.shape for variable in self._computed}
@@ -112,7 +113,7 @@ class Recorder:
         # The variables that were audited at a draw for not being finite.
         self._not_finite: set[str] = set()
 
-    def _shapes_at(self, point: Mapping[str, Any]) -> list[tuple[int, ...]]:
+    def _shapes_at(self, point: PointType) -> list[tuple[int, ...]]:
         if self._find_shapes is None:
             shapes = [as_tensor(variable).shape for variable in self._computed]
             self._find_shapes = self._function_of(shapes, mode="FAST_COMPILE")
@@ -120,7 +121,7 @@ class Recorder:
             found = self._find_shapes(*(point[v.name] for v in self.model.value_vars))
         return [tuple(map(int, shape)) for shape in found]
 
-    def _audit_near(self, point: Mapping[str, Any]) -> None:
+    def _audit_near(self, point: PointType) -> None:
         rng, draws = np.random.default_rng(0), {}
         for name, _, shape, dtype in self._layout.parts:
             shift = _AUDITED_DISTANCE * rng.uniform(-1, 1, shape) * dtype.startswith("float")
@@ -129,7 +130,7 @@ class Recorder:
         with contextlib.suppress(AssertionError, IndexError), np.errstate(all="ignore"):
             self._passes(draws, self._floats_at(draws, 1), 0)
 
-    def _passes(self, draws: Draws, floats: Draws, row: int) -> bool:
+    def _passes(self, draws: Recorded, floats: Recorded, row: int) -> bool:
         """Audit the tape's `floats` at one draw, and drop the tape if they fail."""
         given = {v: np.array(draws[v.name][row]) for v in self.model.value_vars}
         ours = [values[row] for values in floats.values()]
@@ -139,14 +140,14 @@ class Recorder:
             self._find_floats = Runnable(graph, Backend(tape=False))
         return not wrong
 
-    def __call__(self, rows: np.ndarray) -> Draws:
+    def __call__(self, rows: np.ndarray) -> Recorded:
         """`rows` has a field for each value variable, and is not empty."""
         found = {variable.name: rows[variable.name] for variable in self.model.value_vars}
         with bare_interrupts():
             found |= self._audited_floats_at(found, len(rows)) | self._others_at(found)
         return {variable.name: found[variable.name] for variable in self.variables}
 
-    def _audited_floats_at(self, draws: Draws, count: int) -> Draws:
+    def _audited_floats_at(self, draws: Recorded, count: int) -> Recorded:
         """PyTensor may know a form that stays finite where the tape's does not."""
         floats = self._floats_at(draws, count)
         for name, values in floats.items() if self._find_floats and self._find_floats.tape else ():
@@ -157,7 +158,7 @@ class Recorder:
                     return self._floats_at(draws, count)
         return floats
 
-    def _floats_at(self, draws: Draws, count: int) -> Draws:
+    def _floats_at(self, draws: Recorded, count: int) -> Recorded:
         if self._find_floats is None:
             return {}
         parts = self._layout.parts
@@ -171,7 +172,7 @@ class Recorder:
                 self._find_floats(x, out)
         return self._outputs.unravel(outs)
 
-    def _others_at(self, draws: Draws) -> Draws:
+    def _others_at(self, draws: Recorded) -> Recorded:
         if self._find_others is None:
             return {}
         # Copies, since the fields of a record can be too ill-aligned for PyTensor.

@@ -4,7 +4,7 @@ import importlib.metadata
 from typing import Any
 
 import numpy as np
-from pymc import to_inference_data
+from pymc import Model, to_inference_data
 from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 from pymc.stats import convergence
@@ -109,7 +109,7 @@ def most_draws(traces: list[NDArray], first: int) -> tuple[list[NDArray], int]:
     return [trace for trace in traces if len(trace) >= length], length
 
 
-def _looks_well(traces: list[NDArray], tune: int, length: int, model: Any) -> bool:
+def _looks_well(traces: list[NDArray], tune: int, length: int, model: Model) -> bool:
     if len(traces) < _USUAL_CHAINS or length - tune < _USUAL_DRAWS:
         return False
     for name in (rv.name for rv in model.free_RVs if rv.name in traces[0].samples):

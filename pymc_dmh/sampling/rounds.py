@@ -1,14 +1,15 @@
 """Keeps every chain in a round until all have enough draws."""
 
 import contextlib
+import functools
 import math
 import queue
 import time
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Future
 
 from pymc_dmh.sampling.executors import Executor
-from pymc_dmh.sampling.history import Block, History
+from pymc_dmh.sampling.history import History, Outcome
 from pymc_dmh.sampling.runner import Round
 
 # On some systems a Ctrl-C cannot end a wait.
@@ -28,7 +29,7 @@ class Rounds:
         self._histories, self._executor = histories, executor
         self._tune, self._deadline = tune, deadline
         self._may_stop_from = time.monotonic() + _NOTICEABLE * math.isinf(deadline)
-        self._pending: dict[int, Any] = {}
+        self._pending: dict[int, Future[Outcome]] = {}
         self._ended: queue.SimpleQueue[int] = queue.SimpleQueue()
 
     def advance(self, until: int, between: Callable[[], None]) -> None:
@@ -40,8 +41,8 @@ class Rounds:
             self._executor.work()
             with contextlib.suppress(queue.Empty):
                 chain = self._ended.get(timeout=_WAIT_SECONDS)
-                self._histories[chain].add(block := self._pending.pop(chain).result())
-                if block.position is None:
+                self._histories[chain].add(outcome := self._pending.pop(chain).result())
+                if outcome.position is None:
                     # Nothing else cuts a round off before `close`.
                     raise KeyboardInterrupt
                 self._submit(until)
@@ -57,17 +58,20 @@ class Rounds:
                 end = min(until, self._tune + 2 * kept + _FIRST_DRAWS)
             task = Round(chain, positions[chain], end, self._executor.seconds)
             self._pending[chain] = future = self._executor.submit(task)
-            future.add_done_callback(lambda _, chain=chain: self._ended.put(chain))
+            future.add_done_callback(functools.partial(self._note_end, chain))
+
+    def _note_end(self, chain: int, future: Future[Outcome]) -> None:
+        self._ended.put(chain)
 
     def close(self) -> None:
         """Stop the chains, and keep what their last rounds had drawn."""
         self._executor.close(list(self._pending.values()))
         for chain, future in self._pending.items():
-            if (block := _outcome(future)) is not None:
-                self._histories[chain].add(block)
+            if (outcome := _outcome(future)) is not None:
+                self._histories[chain].add(outcome)
 
 
-def _outcome(future: Any) -> Block | None:
+def _outcome(future: Future[Outcome]) -> Outcome | None:
     try:
         return future.result() if future.done() else None
     except Exception:

@@ -15,13 +15,12 @@ from pymc.util import get_default_varnames
 from pymc_dmh.adaptation.posterior import FailedAudit
 from pymc_dmh.audit.messages import dropped_in_sampling
 from pymc_dmh.base.log import log
-from pymc_dmh.chain import messages
 from pymc_dmh.sampling.checkpoint.folder import Checkpoint
 from pymc_dmh.sampling.checkpoint.identity import difference, identity_of
 from pymc_dmh.sampling.convergence import MIN_DRAWS
 from pymc_dmh.sampling.densities import LogDensities
 from pymc_dmh.sampling.executors import choose_executor
-from pymc_dmh.sampling.history import Block, History, Position
+from pymc_dmh.sampling.history import History, Outcome, Position
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.progress import Progress
 from pymc_dmh.sampling.recording import Recording
@@ -47,7 +46,7 @@ class Run:
         keywords: Keywords,
         finish: Callable[[Any], Any] | None,
         checkpoint: Checkpoint | None,
-        seed: Any,
+        seed: object,
     ) -> None:
         """`finish` reworks PyMC's result. `seed` is the one drawn if the user gave none."""
         self._setup, self._finish, self._checkpoint = setup, finish, checkpoint
@@ -56,7 +55,7 @@ class Run:
         self._began = time.perf_counter()
         self.draws, self.was_stopped, self._said_slow = keywords.draws, False, False
         if checkpoint is not None:
-            self._facts = {"identity": identity_of(setup), "drawn_seed": seed}
+            self._facts: dict[str, Any] = {"identity": identity_of(setup), "drawn_seed": seed}
             if checkpoint.stored is not None:
                 self._resume(checkpoint, checkpoint.stored)
             self._save()
@@ -64,7 +63,7 @@ class Run:
 
     def _empty_histories(self) -> list[History]:
         no_rows = np.empty(0, self._setup.row_type)
-        return [History(Block(no_rows, first, [], {})) for first in self._setup.positions]
+        return [History(Outcome(no_rows, first, [], {})) for first in self._setup.positions]
 
     def _new_recording(self) -> Recording:
         first = self._setup.tune if self._keywords.discard_tuned_samples else 0
@@ -126,22 +125,18 @@ class Run:
                     raise TimeoutError(f"{said} Raise `max_seconds`.") from None
                 log.warning(said)
                 raise
-        stuck = self._said(messages.STUCK_OFTEN) or self._said(messages.STUCK_BRIEFLY)
-        kinds = messages.SLOW, messages.STUCK_OFTEN, messages.STUCK_BRIEFLY
-        for message in [*(m for m in self._messages if not m.startswith(kinds)), *stuck[:1]]:
-            warnings.warn(message, stacklevel=3)
+        stuck = self._said("stuck often") or self._said("stuck briefly")
+        for text in [*self._said("heavy tail"), *self._said("other"), *stuck[:1]]:
+            warnings.warn(text, stacklevel=3)
 
-    def _said(self, start: str) -> list[str]:
-        """The chains' messages that begin so."""
-        return [message for message in self._messages if message.startswith(start)]
-
-    @property
-    def _messages(self) -> list[str]:
-        return list(dict.fromkeys(m for history in self._histories for m in history.messages))
+    def _said(self, topic: str) -> list[str]:
+        """The chains' distinct messages on that topic."""
+        notices = (notice for history in self._histories for notice in history.messages)
+        return list(dict.fromkeys(notice.text for notice in notices if notice.topic == topic))
 
     def _say_if_slow(self) -> None:
         """Log a chain's notice of slowness at once, since it is of no use after the run."""
-        if not self._said_slow and (slow := self._said(messages.SLOW)):
+        if not self._said_slow and (slow := self._said("slow")):
             self._said_slow = True
             log.warning(slow[0])
 
@@ -236,8 +231,8 @@ class Run:
         traces, length = most_draws(traces, first)
         self._chains_kept = [trace.chain for trace in traces]
         # PyMC would log the few flagged draws that a warning has told of as an error.
-        is_mild = self._said(messages.STUCK_BRIEFLY)
-        logs_flags = not is_mild or bool(self._said(messages.STUCK_OFTEN))
+        is_mild = self._said("stuck briefly")
+        logs_flags = not is_mild or bool(self._said("stuck often"))
         seconds = time.perf_counter() - self._began
         result = packaged(traces, slice(first, length), self._setup, keywords, seconds, logs_flags)
         for group, own in densities.items():

@@ -1,4 +1,4 @@
-"""One round of one chain: from a position to a block of draws and the next position."""
+"""One round of one chain: from a position to some draws and the next position."""
 
 import contextlib
 import math
@@ -7,12 +7,14 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymc.blocking import PointType
 from pymc.step_methods.compound import flat_statname
 
+from pymc_dmh.base.log import Notice
 from pymc_dmh.kernel.walker import Halted
-from pymc_dmh.sampling.history import Block, Point, Position, stacked
+from pymc_dmh.sampling.history import Outcome, Position, stacked
 from pymc_dmh.sampling.states import States
-from pymc_dmh.step import DirectionalMetropolis, samplers_of
+from pymc_dmh.step import DirectionalMetropolis, Step, samplers_of
 
 # A Ctrl-C loses the batch under way, so one is to take about this many seconds.
 _BATCH_SECONDS = 0.1
@@ -36,7 +38,7 @@ class Round(NamedTuple):
 class Runner:
     """Runs any chain's rounds, one at a time, on a step that is its own."""
 
-    def __init__(self, step: Any, states: States, tune: int, row_type: np.dtype) -> None:
+    def __init__(self, step: Step, states: States, tune: int, row_type: np.dtype) -> None:
         self.step, self._states, self._tune, self._row_type = step, states, tune, row_type
         self._last_batch_seconds, self._last_copy_seconds = math.inf, 0.0
         self._holds: tuple[int, int] | None = None
@@ -47,12 +49,12 @@ class Runner:
         is_alone = isinstance(self.step, DirectionalMetropolis)
         return is_alone and samplers_of(self.step)[0].runs_in_threads
 
-    def run(self, task: Round, halt: np.ndarray) -> Block:
+    def run(self, task: Round, halt: np.ndarray) -> Outcome:
         """Another thread or process sets the one entry of `halt` to cut the round off."""
         seconds = task.seconds * max(1.0, self._last_copy_seconds / _QUICK_COPY)
         deadline = time.perf_counter() + seconds
         step, (done, point, state) = self.step, task.position
-        messages: list[str] = []
+        messages: list[Notice] = []
         for sampler in samplers_of(step):
             sampler.report, sampler.halt = messages.append, halt
         if self._holds != (task.chain, done):
@@ -77,15 +79,15 @@ class Runner:
                 affordable = len(rows) * _BATCH_SECONDS / (time.perf_counter() - began + 1e-9)
                 most = max(1, min(int(affordable), _BATCH_GROWTH * most))
         except (Halted, KeyboardInterrupt):
-            return Block(stacked(parts), None, messages, objects)
+            return Outcome(stacked(parts), None, messages, objects)
         self._holds = task.chain, done
         # Not the wall clock, which would count a wait for the GIL.
         began = time.thread_time()
         position = Position(done, point, self._states.get())
         self._last_copy_seconds = time.thread_time() - began
-        return Block(stacked(parts), position, messages, objects)
+        return Outcome(stacked(parts), position, messages, objects)
 
-    def _batch(self, point: Point, most: int) -> np.ndarray:
+    def _batch(self, point: PointType, most: int) -> np.ndarray:
         (sampler,) = samplers_of(self.step)
         takes_turns = self.step.tune and self._last_batch_seconds < _MOSTLY_PYTHON
         with _PYTHON_TURN if takes_turns else contextlib.nullcontext():
@@ -99,7 +101,9 @@ class Runner:
             rows[flat_statname(0, name)] = stats[name]
         return rows
 
-    def _one_draw(self, point: Point, done: int, objects: dict[tuple[int, str], Any]) -> np.ndarray:
+    def _one_draw(
+        self, point: PointType, done: int, objects: dict[tuple[int, str], Any]
+    ) -> np.ndarray:
         values, stats = self.step.step(point)
         for index, own in enumerate(stats):
             values = values | {flat_statname(index, name): value for name, value in own.items()}

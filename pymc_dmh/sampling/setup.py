@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+from pymc import Model
+from pymc.blocking import PointType
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
@@ -16,19 +18,21 @@ from pymc.util import get_random_generator
 from pymc_dmh.model.variables.starts import starts_for
 from pymc_dmh.sampler import Sampler
 from pymc_dmh.sampling.densities import LogDensities, chosen_variables
-from pymc_dmh.sampling.history import Point, Position, row_type
+from pymc_dmh.sampling.history import Position, row_type
 from pymc_dmh.sampling.keywords import Keywords
 from pymc_dmh.sampling.recorder import Recorder, traced_variables
 from pymc_dmh.sampling.runner import Runner
 from pymc_dmh.sampling.states import States
-from pymc_dmh.step import samplers_of
+from pymc_dmh.step import Step, samplers_of
 
 _USUAL_TUNE = 1000
 # What was compiled for a step's runs, by purpose: the last result, and what it was made for.
-_COMPILED: weakref.WeakKeyDictionary[Any, dict[str, tuple[Any, Any]]] = weakref.WeakKeyDictionary()
+_COMPILED: weakref.WeakKeyDictionary[Sampler, dict[str, tuple[Any, Any]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
-def checked_steps(step: Any) -> list[Any]:
+def checked_steps(step: object) -> list[Step]:
     steps = list(step) if isinstance(step, list | tuple) else [step]
     valid = all(isinstance(one, BlockedStep | CompoundStep) for one in steps)
     methods = [method for one in steps for method in flatten_steps(one)] if valid else []
@@ -43,9 +47,9 @@ def checked_steps(step: Any) -> list[Any]:
 
 
 class Setup(NamedTuple):
-    model: Any
+    model: Model
     # A copy of the user's steps, with PyMC's for the other variables.
-    step: Any
+    step: Step
     states: States
     recorder: Recorder
     # By the name of each further group of the result.
@@ -59,14 +63,14 @@ class Setup(NamedTuple):
         return Runner(self.step, self.states, self.tune, self.row_type)
 
 
-def set_up(steps: list[Any], keywords: Keywords, tuned: Sequence[Position] = ()) -> Setup:
-    """Prepare a run. If the one step's chains were `tuned` on other data, they tune on from there."""
+def set_up(steps: list[Step], keywords: Keywords, tuned: Sequence[Position] = ()) -> Setup:
+    """Prepare a run. Chains of a sole step that were `tuned` on other data tune on from there."""
     chains, tune = keywords.chains, keywords.tune
     initvals, var_names = keywords.initvals, keywords.var_names
     first = (samplers := samplers_of(CompoundStep(steps)))[0]
     model, compiled = first.model, _COMPILED.setdefault(first, {})
 
-    def reused(purpose: str, key: Any, make: Callable[[], Any]) -> Any:
+    def reused(purpose: str, key: object, make: Callable[[], Any]) -> Any:
         key = key, tuple(model.named_vars)
         if purpose not in compiled or compiled[purpose][0] != key:
             compiled[purpose] = key, make()
@@ -123,7 +127,7 @@ def set_up(steps: list[Any], keywords: Keywords, tuned: Sequence[Position] = ())
     return Setup(model, step, states, recorder, densities, positions, tune, rows)
 
 
-def _steps_for(selected: dict[Any, Any], ours: Sampler, start: Point) -> list[tuple[Any, Any]]:
+def _steps_for(selected: dict[Any, Any], ours: Sampler, start: PointType) -> list[tuple[Any, Any]]:
     """PyMC's steps for the other variables, each with its first state."""
     with ours.model as model:
         steps = instantiate_steppers(
@@ -136,7 +140,7 @@ def _steps_for(selected: dict[Any, Any], ours: Sampler, start: Point) -> list[tu
     return [(step, step.sampling_state) for step in (steps if isinstance(steps, list) else [steps])]
 
 
-def _own_copy(step: Any) -> Any:
+def _own_copy(step: Step) -> Step:
     """A copy of ours reports to the run. Any other step is used itself, as in `pm.sample`."""
     if isinstance(step, CompoundStep):
         return CompoundStep(map(_own_copy, step.methods))

@@ -7,6 +7,7 @@ chains would share its tuning and its random numbers.
 import io
 import pickle
 import types
+from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
@@ -19,6 +20,7 @@ from pytensor.compile import Function
 from pytensor.graph.basic import Variable
 
 from pymc_dmh.private import declares_state
+from pymc_dmh.step import Step
 
 # These belong to no chain, and would be slow to copy.
 _COMMON = (Model, Variable, Function, type, types.FunctionType, types.ModuleType)
@@ -33,7 +35,7 @@ class AttributeState(DataClassState):
 
 
 class States:
-    def __init__(self, step: Any) -> None:
+    def __init__(self, step: Step) -> None:
         self._step = step
         # What a pickle of attributes refers to by its place here.
         self._common: list[Any] = list(flatten_steps(step))
@@ -44,7 +46,7 @@ class States:
                 except Exception:
                     self._common.append(value)
 
-    def get(self, step: Any = None) -> Any:
+    def get(self, step: Step | None = None) -> Any:
         step = step or self._step
         if isinstance(step, CompoundStep):
             return CompoundStepState([self.get(method) for method in step.methods])
@@ -56,7 +58,7 @@ class States:
             pickled=self._pickled(vars(step)),
         )
 
-    def set(self, state: Any) -> None:
+    def set(self, state: DataClassState) -> None:
         for method, own in zip(flatten_steps(self._step), flatten_states(state), strict=True):
             if not isinstance(own, AttributeState):
                 method.sampling_state = own
@@ -66,7 +68,9 @@ class States:
                 method.sampling_state = own.declared
                 _set_plain(method, own.plain)
 
-    def completed(self, stored: Any, first: Any, is_tuned: bool) -> Any:
+    def completed(
+        self, stored: DataClassState, first: DataClassState, is_tuned: bool
+    ) -> DataClassState:
         """A state from a checkpoint, with what it lacks taken from the chain's `first`."""
         hiding = list(filter(_hides_state, flatten_steps(self._step)))
         if not hiding:
@@ -78,7 +82,7 @@ class States:
                 method.stop_tuning()
         return self.get()
 
-    def _pickled(self, value: Any, collects: bool = False) -> bytes:
+    def _pickled(self, value: object, collects: bool = False) -> bytes:
         _Pickler(file := io.BytesIO(), self._common, collects).dump(value)
         return file.getvalue()
 
@@ -89,7 +93,7 @@ class _Pickler(cloudpickle.Pickler):
         self._common, self._collects = common, collects
         self._places = {id(part): place for place, part in enumerate(common)}
 
-    def persistent_id(self, part: Any) -> int | None:
+    def persistent_id(self, part: object) -> int | None:
         if self._collects and isinstance(part, _COMMON) and id(part) not in self._places:
             self._places[id(part)] = len(self._common)
             self._common.append(part)
@@ -105,13 +109,13 @@ class _Unpickler(pickle.Unpickler):
         return self._common[place]
 
 
-def flatten_states(state: Any) -> list[Any]:
+def flatten_states(state: DataClassState) -> list[Any]:
     if isinstance(state, CompoundStepState):
         return [part for method in state.methods for part in flatten_states(method)]
     return [state]
 
 
-def _hides_state(step: Any) -> bool:
+def _hides_state(step: Step) -> bool:
     """Whether it has a class of a third party's that adds nothing to the state it inherits."""
     for kind in type(step).__mro__:
         if kind.__module__.startswith("pymc_dmh."):
@@ -123,7 +127,7 @@ def _hides_state(step: Any) -> bool:
     return False
 
 
-def _plain(attributes: dict[str, Any]) -> dict[str, Any]:
+def _plain(attributes: Mapping[str, Any]) -> dict[str, Any]:
     found = {}
     for name, value in attributes.items():
         if isinstance(value, np.random.Generator):

@@ -82,7 +82,7 @@ def test_ending_far_from_the_target_is_reported_once(given, advice):
     # At the mode there is no gradient for a drift to overshoot with.
     chain.place(np.ones(3))
     scales_and_moves(chain, 1000)
-    (message,) = [text for text in chain.draw(tune=False).messages if "admh" in text]
+    (message,) = [text for text, _ in chain.draw(tune=False).messages if "admh" in text]
     assert advice in message
     assert chain.draw(tune=False).messages == []
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_dmh import state
 from tests.support.densities import (
     Gaussian,
     LogGamma,
@@ -25,7 +24,7 @@ CORRELATED = Gaussian(banded(3, 0.7) * np.outer(SCALES, SCALES))
 
 
 def learned_values(chain):
-    return {key: value for key, value in state.save(chain).items() if key.startswith("adapter")}
+    return {key: value for key, value in chain.save().items() if key.startswith("adapter")}
 
 
 class Spiked:

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from pymc_dmh import state
 from pymc_dmh.adaptation import warmup
 from tests.support.densities import LogGamma, kept_draws, new_chain, tuned
 from tests.support.montecarlo import assert_each_follows
@@ -68,7 +67,7 @@ def test_the_draws_do_not_depend_on_how_they_are_batched():
 def test_a_restored_chain_makes_the_very_same_draws():
     first, second = tuned(LogGamma(40), draws=111), new_chain(LogGamma(40))
     assert first.adapter.tuning.window.thinning > 1
-    state.restore(second, state.save(first))
+    second.load(first.save())
     second.walker.rng.bit_generator.state = first.walker.rng.bit_generator.state
     np.testing.assert_array_equal(draws_of(second, 60), draws_of(first, 60))
-    np.testing.assert_equal(state.save(second), state.save(first))
+    np.testing.assert_equal(second.save(), first.save())

@@ -14,7 +14,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.audit.checks import Audit
 from pymc_dmh.audit.reference import Reference
 from pymc_dmh.kernel.effects import dense
-from pymc_dmh.kernel.effects.records import Factor, Quadratic
+from pymc_dmh.kernel.effects.records import ProcessFactor, Quadratic
 from pymc_dmh.layers import density
 from pymc_dmh.model import shortcuts, target
 from pymc_dmh.model.effects import block, process, rewriting, series, stand_in
@@ -151,7 +151,11 @@ PRIOR_FAULTS = {
         altered(dense.DenseDensity, "_log_prior", lambda p: 1.1 * p),
         "logp",
     ),
-    "factor": (gaussian_process, altered(Factor, "factor_in", lambda f: f.T), "gave another"),
+    "factor": (
+        gaussian_process,
+        altered(ProcessFactor, "factor_in", lambda f: f.T),
+        "gave another",
+    ),
     "product": (
         lambda _: gaussian_process(False),
         altered(process.Process, "products_in", doubled_products),
@@ -375,7 +379,7 @@ def test_a_change_of_variables_that_loses_digits_is_dropped(monkeypatch, fallbac
     fit = tuned.density.fit
     curvature = fit.quadratic.curvature * (fit.quadratic.rows == fit.quadratic.columns)
     curvature *= fit.quadratic.latents[fit.quadratic.rows] == 0
-    tuned.effects.quadratic = fit.quadratic._replace(curvature=curvature)
+    tuned.effects.fit = fit.quadratic._replace(curvature=curvature)
     monkeypatch.setattr(Quadratic, "recentred", far_centre)
     tuned.walker.place(tuned.walker.evaluate(tuned.walker.x))
     step.stop_tuning()

@@ -48,5 +48,5 @@ def test_it_needs_no_traced_variable_and_takes_names_or_pymcs_keyword(model):
 
 
 def test_an_unknown_name_is_refused(model):
-    with pytest.raises(ValueError, match="`log_likelihood` is .*extra.*Potential"):
+    with pytest.raises(ValueError, match=r"`log_likelihood` is .*extra.*Potential"):
         quick(None, model=model, log_likelihood=["extra"])

@@ -98,6 +98,7 @@ RETIRED = (
     "reported_grad",
     "adapter.unseen",
 )
+RENAMED = {".logps": ".logp", ".positions": ".x", ".gradients": ".gradient", ".held": ".schur_size"}
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
@@ -108,6 +109,8 @@ def test_a_state_of_each_released_format_opens(models, kind, version):
     step = DirectionalMetropolis(model=models[kind], **KINDS[kind])
     step.sampling_state = saved
     kept = {key: value for key, value in saved.chain.items() if not key.startswith(RETIRED)}
+    for old, new in RENAMED.items():
+        kept = {key.replace(old, new): value for key, value in kept.items()}
     np.testing.assert_equal({key: step.sampling_state.chain[key] for key in kept}, kept)
     step.stop_tuning()
     points, _ = advance(step, {"x": saved.chain["walker.x"]}, 3000)

@@ -21,14 +21,15 @@ from pymc_dmh.model.glm import any_family
 from pymc_dmh.model.glm.likelihood import find_likelihoods
 from pymc_dmh.model.graphs.flat import FlatInputs
 from pymc_dmh.model.graphs.gradients import differentiate
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.graphs.parameters import ModelGraph
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.tape import encoding
 from pymc_dmh.model.tape.function import Tape
 from pymc_dmh.model.tape.names import NAN
+from pymc_dmh.model.tape.reading import Reading
 from pymc_dmh.model.tape.values import Values
 from pymc_dmh.model.tape.work_area import WorkArea
-from pymc_dmh.model.variables.layout import Layout
 
 GRAPHS = int(os.environ.get("DMH_GRAPHS", "60"))
 # All of PyTensor's rewrites, without the seconds that Numba takes for each graph.
@@ -104,7 +105,7 @@ class Pair:
         if in_loops:
             values = Values({variable: self.point[variable.name] for variable in model.value_vars})
             with every_loop():
-                self.loops = find_likelihoods(terms, ModelGraph(model), values)
+                self.loops = find_likelihoods(terms, ModelGraph(model), Reading(values))
         terms |= {loop.key: loop.logp for loop in self.loops}
         logp = pt.add(*(term.sum() for term in terms.values())) if in_loops else model.logp()
         with mock.patch.object(encoding, "WorkArea", PoisonedArea):

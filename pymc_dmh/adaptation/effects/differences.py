@@ -21,7 +21,7 @@ _MAX_COUPLING = 0.25
 _LEAST_LINK = 1e-3
 
 # Multiplies a vector by the Hessian.
-Product = Callable[[np.ndarray], np.ndarray]
+HessianProduct = Callable[[np.ndarray], np.ndarray]
 
 
 def from_differences(
@@ -32,7 +32,7 @@ def from_differences(
     precisions: np.ndarray,
 ) -> Expansion | None:
     """The expansion from differences of gradients, where P is `precision`, made of `precisions`."""
-    position, size, old = here.x, here.x.size, density.quadratic
+    position, size, old = here.x, here.x.size, density.fit
     known = precisions[0] * old.curvature * (old.rows == old.columns)
     known = precision.diagonal() + np.bincount(old.latents[old.rows], known, size)
     # Rough conditional standard deviations.
@@ -56,7 +56,7 @@ def from_differences(
     return Expansion((scaling @ hessian @ scaling).tocsr(), gradient, np.zeros((2, size)))
 
 
-def _measured(times: Product, batches: list[Batch], size: int) -> sparse.csr_array | None:
+def _measured(times: HessianProduct, batches: list[Batch], size: int) -> sparse.csr_array | None:
     """The Hessian among the batches, in units of the widths."""
     small, diagonal, is_linked = list[int](), np.zeros(size), np.zeros(size, dtype=bool)
     for batch in sorted(batches, key=lambda batch: (batch.places.size, batch.form != "fixed")):
@@ -80,7 +80,7 @@ def _measured(times: Product, batches: list[Batch], size: int) -> sparse.csr_arr
     return half + half.T + sparse.diags_array(diagonal)
 
 
-def _diagonal(times: Product, batch: Batch, size: int) -> tuple[np.ndarray, bool]:
+def _diagonal(times: HessianProduct, batch: Batch, size: int) -> tuple[np.ndarray, bool]:
     """The diagonal of a batch's Hessian, and whether that is about all there is of it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, batch.places.size))
     first, second = (times(np.bincount(batch.places, s, size))[batch.places] * s for s in signs)

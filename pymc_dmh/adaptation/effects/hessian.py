@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_dmh.kernel.effects.budget import DENSE_WORK, SPARSE_WORK, Budget
+from pymc_dmh.base import prices
+from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.records import Batch, Linearised, Predictor
 
 # A row's matrix of weights may have negative eigenvalues up to this share of its trace.
@@ -168,7 +169,9 @@ def _gram(
     lengths = np.diff(rest.indptr).astype(np.float64)
     products = lengths @ (lengths if middle is None else (middle != 0) @ lengths)
     reads = places.size * (rest.nnz + (0 if middle is None else middle.nnz))
-    work = SPARSE_WORK * products + DENSE_WORK * (count * places.size**2 + 10 * reads)
+    work = prices.SPARSE_PRODUCT * products + prices.MATRIX_PRODUCT * (
+        count * places.size**2 + 10 * reads
+    )
     # Each dense column is taken out of the matrix, and goes into the result as a row and a column.
     budget.spend(min(products, size**2) + places.size * max(size, count / 4), work)
     whole = rest.T.tocsr() @ (rest if middle is None else middle @ rest)

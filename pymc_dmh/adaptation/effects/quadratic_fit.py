@@ -24,7 +24,7 @@ def fit_quadratic(
     """The quadratic around rows of positions with u or, where that fails, the density's own."""
     effects, size = density.effects, density.size
     if effects.only_predict:
-        return density.quadratic
+        return density.fit
     middle, precisions = positions.mean(axis=0), np.empty(effects.precision_count)
     probe = Walker(effects.graphs.model, walker.rng, size, size + 1)
     probe.halt = walker.halt
@@ -40,7 +40,7 @@ def fit_quadratic(
         expansion = expansion or from_differences(probe, here, density, prior, precisions)
     walker.calls += probe.calls
     if expansion is None or not np.isfinite(sum(part.sum() for part in expansion)):
-        return density.quadratic
+        return density.fit
     _floor_curvature(expansion, effects, positions)
     if effects.processes:
         return with_every_link(without_rounding(expansion), middle, precisions[0], density)

@@ -28,7 +28,7 @@ class Refit(Learner):
     def _fit(self, walker: Walker, effects: EffectsDensity, positions: np.ndarray) -> None:
         problem = self.tuning.problem
         quadratic = fit_quadratic(walker, effects, positions, problem.posterior.work)
-        quadratic = quadratic._replace(as_written=effects.quadratic.as_written)
+        quadratic = quadratic._replace(as_written=effects.fit.as_written)
         problem.density.adopt(Fit(quadratic, problem.density.layers), walker)
 
     def close_window(self, walker: Walker, draws: int) -> None:

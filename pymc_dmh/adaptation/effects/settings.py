@@ -26,7 +26,7 @@ Setting = frozenset[int]
 
 def best_setting(effects: EffectsDensity, points: Point) -> np.ndarray:
     """The places to leave as written, from points as `effects` has them now."""
-    current, parts, points = effects.quadratic, effects.optional, distinct_points(points, _ROWS)
+    current, parts, points = effects.fit, effects.optional, distinct_points(points, _ROWS)
     oddness = single_scores(points.x.T, points.gradient.T)
     oddness[effects.scales[: most_joint(points) // 2]] = np.inf
     columns, joint = np.argsort(-oddness, kind="stable"), min(most_joint(points), oddness.size)
@@ -37,7 +37,7 @@ def best_setting(effects: EffectsDensity, points: Point) -> np.ndarray:
 
     def score_of(setting: Setting) -> float:
         if setting not in scores:
-            effects.quadratic = current._replace(as_written=places_of(setting))
+            effects.fit = current._replace(as_written=places_of(setting))
             moved = effects.translated(points).with_direction()
             cloud = Cloud(moved.x[:, columns], moved.gradient[:, columns], joint)
             layers = marginals_of(cloud.first(min(joint, _MAX_MARGINALS)))
@@ -53,5 +53,5 @@ def best_setting(effects: EffectsDensity, points: Point) -> np.ndarray:
             other = min(usual, key=score_of) if k is None else best ^ {k}
             best = other if score_of(other) < _LEAD * score_of(best) else best
     finally:
-        effects.quadratic = current
+        effects.fit = current
     return places_of(best)

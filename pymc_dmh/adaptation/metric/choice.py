@@ -9,9 +9,10 @@ from pymc_dmh.adaptation.metric.fit import (
     Sample,
     fit_metric,
     fit_variance,
-    fit_work,
 )
 from pymc_dmh.adaptation.start.search import SearchResult
+from pymc_dmh.base import prices
+from pymc_dmh.base.stored import keys
 from pymc_dmh.kernel.metric import whiten_gradients
 from pymc_dmh.kernel.walker import Walker
 
@@ -23,6 +24,8 @@ _ROWS = 200
 
 
 class MetricChoice(Learner):
+    stored = keys(budget="fit_credit")
+
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
         # Nanoseconds that the moves have earned and no fit has spent.
@@ -58,7 +61,9 @@ class MetricChoice(Learner):
     def _rows_paid_by(self, budget: float, most: int) -> int:
         size = self.tuning.problem.size
         rows = range(1, most + 1)
-        return bisect.bisect(rows, budget + _FREE_WORK, key=lambda count: fit_work(count, size))
+        return bisect.bisect(
+            rows, budget + _FREE_WORK, key=lambda count: prices.metric_fit(count, size)
+        )
 
     def _fit(self, sample: Sample) -> None:
         tuning, count = self.tuning, len(sample.positions)
@@ -74,7 +79,7 @@ class MetricChoice(Learner):
             if rows >= min(count, 2 * rank):
                 work = tuning.problem.move_work
                 tuning.metric = fit_metric(sample, kind, metric, MAX_GROWTH, rows, work)
-                self.budget = max(0.0, self.budget - fit_work(rows, tuning.problem.size))
+                self.budget = max(0.0, self.budget - prices.metric_fit(rows, tuning.problem.size))
 
     def _learn_gradients(self, sample: Sample) -> None:
         tuning = self.tuning

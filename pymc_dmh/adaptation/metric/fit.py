@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, eigh, qr
 
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.metric import (
     Metric,
     dense_metric,
@@ -28,8 +29,6 @@ MAX_RANK = 32
 MAX_GROWTH = 4.0
 _RIDGE = 1e-9
 _TINY = 8
-# Nanoseconds a move for each parameter and direction: four products with a matrix in the cache.
-_DIRECTION_WORK = 1.0
 # Below this Fisher divergence the diagonal leaves nothing worth a search for directions.
 _NEGLIGIBLE = 1e-3
 
@@ -63,12 +62,6 @@ def _mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _span(rows: int) -> int:
     """The directions to look for in fewer rows than parameters."""
     return max(1, rows // 3)
-
-
-def fit_work(rows: int, size: int) -> float:
-    """Nanoseconds to find and confirm directions, from timings of the three eigensystems."""
-    side = min(size, rows)
-    return (5 if rows > size else 2) * side**3 + 500 * side**2 + 0.5 * size * side * rows
 
 
 def fit_metric(
@@ -179,7 +172,7 @@ def _confirmed_rank(sample: Sample, max_rank: int, max_growth: float, move_work:
         log_variances[: len(eigenvalues)] += np.abs(np.log(spread / steepness)) / 2 / len(folds)
     confirmed = int(np.argmax(np.cumsum(gains)[: max_rank + 1]))
     ranks = np.arange(confirmed + 1)
-    work = 1 + _DIRECTION_WORK * size * np.minimum(ranks, size / 2) / move_work
+    work = 1 + prices.METRIC_ENTRY * size * np.minimum(ranks, size / 2) / move_work
     # The moves to a draw grow about as the worst variance left over, or its inverse.
     left_over = np.append(np.nan_to_num(log_variances[:confirmed]), 0.0)
     moves = np.exp(np.maximum.accumulate(left_over[::-1])[::-1])

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.start.jitter import jitter
 from pymc_dmh.adaptation.start.search import SearchResult
+from pymc_dmh.base.stored import keys
 from pymc_dmh.kernel.walker import Walker
 
 # A Gaussian's logp has the standard deviation √(d/2). This is three of those above the highest
@@ -20,6 +21,8 @@ _LOST_STEP, _LOST_MOVES = 0.005, 100
 
 
 class Restart(Learner):
+    stored = keys("restarts", "origin", highest_logp="summit")
+
     def __init__(self, tuning: Tuning) -> None:
         super().__init__(tuning)
         self.highest_logp = math.inf

@@ -1,12 +1,12 @@
 """The one limit on the work and the memory that finding the likelihood's curvature may take."""
 
+from pymc_dmh.base import prices
+
 # The most entries of one sparse matrix. With its copies, each takes some 40 bytes.
 MAX_ENTRIES = 2**23
 # Nanoseconds that any fit may take, and the evaluations of the model that it may cost besides. A
 # chain makes about a dozen fits, and at least several thousand evaluations.
 _FREE_WORK, _EVALUATIONS = 5e7, 500
-# Nanoseconds to build an entry of a sparse matrix, and for a product of sparse or dense entries.
-_ENTRY_WORK, SPARSE_WORK, DENSE_WORK = 10.0, 2.0, 0.06
 
 
 class OverBudget(Exception):
@@ -21,6 +21,6 @@ class Budget:
 
     def spend(self, entries: float, work: float = 0.0) -> None:
         """Call this before making an array of so many `entries`, with any further `work`."""
-        self._left -= _ENTRY_WORK * entries + work
+        self._left -= prices.SPARSE_ENTRY * entries + work
         if entries > MAX_ENTRIES or self._left < 0:
             raise OverBudget

@@ -47,7 +47,7 @@ class Change(NamedTuple):
     linear_sources: Indices
 
 
-class Work(NamedTuple):
+class Scratch(NamedTuple):
     # L, and slopes with respect to its entries.
     factor: Vector
     factor_slopes: Vector
@@ -62,7 +62,7 @@ class Parts(NamedTuple):
     """What the table of each stage below locates."""
 
     change: Change
-    work: Work
+    work: Scratch
     rotation: Rotation
 
 

@@ -18,13 +18,11 @@ from scipy import sparse
 from scipy.linalg.blas import daxpy, dgemm, dtrmm, dtrmv, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.density import EffectsDensity
 from pymc_dmh.kernel.effects.records import Effects, Quadratic
 
-# Nanoseconds for each entry and each product of the matrices. The calls from Python are left out:
-# they add a second or two to a run, which is no reason to go back to a funnel.
-_ENTRY_WORK, _PRODUCT_WORK = 15.0, 0.15
 _DENSE_SHARE = 0.1
 
 
@@ -63,8 +61,8 @@ class DenseDensity(EffectsDensity):
 
     @property
     def _system(self) -> _System:
-        if self._built_for is not self.quadratic:
-            self._laid_out, self._built_for = self._lay_out(self._checked()), self.quadratic
+        if self._built_for is not self.fit:
+            self._laid_out, self._built_for = self._lay_out(self._checked()), self.fit
         return self._laid_out
 
     def _lay_out(self, fitted: Quadratic) -> _System:
@@ -99,8 +97,8 @@ class DenseDensity(EffectsDensity):
 
     @property
     def work(self) -> float:
-        count = self.quadratic.latents.size
-        return count**2 * (_ENTRY_WORK + _PRODUCT_WORK * count)
+        count = self.fit.latents.size
+        return count**2 * (prices.PROCESS_ENTRY + prices.PROCESS_PRODUCT * count)
 
     def _factor(self, position: np.ndarray) -> _Factored | None:
         system, prior = self._system, self.effects.prior
@@ -122,7 +120,7 @@ class DenseDensity(EffectsDensity):
         shift = dtrsv(root, dtrmv(whitening.T, pull), lower=1)
         return _Factored(precisions, curvature, root, pull, shift)
 
-    def _evaluate(self, y: np.ndarray, out: np.ndarray) -> float:
+    def _interpreted(self, y: np.ndarray, out: np.ndarray) -> float:
         system, size = self._system, self.size
         position, x = out[size : 2 * size], out[3 * size : 4 * size]
         position[:] = y

@@ -6,9 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_dmh.kernel.addresses import Pointer, address_of, call_pointer
+from pymc_dmh.base import prices
+from pymc_dmh.base.stored import keys
+from pymc_dmh.kernel.addresses import Pointer, address_of
+from pymc_dmh.kernel.coordinates import Coordinates
 from pymc_dmh.kernel.effects import change, evaluation
-from pymc_dmh.kernel.effects.change import Change, Parts, Work
+from pymc_dmh.kernel.effects.change import Change, Parts, Scratch
 from pymc_dmh.kernel.effects.cholesky import Pattern
 from pymc_dmh.kernel.effects.evaluation import Evaluator, Graphs, Stages
 from pymc_dmh.kernel.effects.pattern import distinct, pattern_of, places_in, work_of
@@ -36,14 +39,17 @@ def _floats(values: np.ndarray) -> np.ndarray:
     return np.array(values, dtype=np.float64)
 
 
-class EffectsDensity:
-    """logp and its gradient in y, under the chain's `quadratic`. `Reported` has the extras."""
+class EffectsDensity(Coordinates):
+    """logp and its gradient in y, under the quadratic `fit`. `Reported` has the extras."""
+
+    stored = keys(fit="", labels="blocks")
+    fit: Quadratic
 
     def __init__(self, effects: Effects, size: int) -> None:
         self.effects, self.size, self.extras = effects, size, 3 * size + 2
         # Until something is learned, the effects are all but non-centred.
         zeros, diagonal = np.zeros(effects.order.size), np.arange(effects.order.size)
-        self.quadratic = Quadratic(
+        self.fit = Quadratic(
             effects.order,
             centre=zeros,
             slope=zeros,
@@ -62,11 +68,11 @@ class EffectsDensity:
 
     @property
     def _evaluator(self) -> Evaluator:
-        if self._built_for is not self.quadratic:
+        if self._built_for is not self.fit:
             own = self._change()
-            lengths = dict.fromkeys(Work._fields, own.latents.size)
+            lengths = dict.fromkeys(Scratch._fields, own.latents.size)
             lengths |= dict.fromkeys(("factor", "factor_slopes"), own.curvature.size)
-            work = Work(**{name: np.zeros(length) for name, length in lengths.items()})
+            work = Scratch(**{name: np.zeros(length) for name, length in lengths.items()})
             parts = Parts(own, work, self._rotation())
             table = table_of_record(parts)
             stages = Stages(*((address_of(getattr(change, k)), table) for k in Stages._fields))
@@ -76,11 +82,11 @@ class EffectsDensity:
             )
             self._built = Evaluator(self.effects.graphs, stages, argument, result)
             self._parts = parts
-            self._built_for = self.quadratic
+            self._built_for = self.fit
         return self._built
 
     def _rotation(self) -> Rotation:
-        places, basis = self.quadratic.rotation
+        places, basis = self.fit.rotation
         is_block = (
             np.isin(places, self.effects.order).all() and distinct(places).size == places.size
         )
@@ -104,7 +110,7 @@ class EffectsDensity:
 
     def _checked(self) -> Quadratic:
         """The quadratic, with the u₀ of its effects at 0."""
-        if not self._is_valid(fitted := self.quadratic):
+        if not self._is_valid(fitted := self.fit):
             raise ValueError(_OTHER_EFFECTS)
         if fitted.as_written.size:
             scaled = (b.places for b in self.effects.batches if b.form == "non-centred")
@@ -170,16 +176,9 @@ class EffectsDensity:
 
     @property
     def work(self) -> float:
-        return work_of(self.pattern) + self.quadratic.rotation.basis.size / 2
+        return work_of(self.pattern) + prices.ROTATION_ENTRY * self.fit.rotation.basis.size
 
-    def __call__(self, x: np.ndarray, out: np.ndarray) -> float:
-        if (x.shape, out.shape) != ((self.size,), (self.size + self.extras,)):
-            raise ValueError(f"Expected {self.size} numbers, and room for all that is reported.")
-        return self._evaluate(x, out)
-
-    def _evaluate(self, x: np.ndarray, out: np.ndarray) -> float:
-        if (pointer := self.pointer) is not None:
-            return call_pointer(*pointer, np.ascontiguousarray(x), out)
+    def _interpreted(self, x: np.ndarray, out: np.ndarray) -> float:
         return evaluation.evaluate(self._evaluator, x, out)
 
     def load_code(self) -> None:
@@ -194,18 +193,16 @@ class EffectsDensity:
         return Reported(position, gradient, extras[..., 2 * size : -2], extras[..., -2])
 
     def as_given(self, points: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The positions and logps as PyMC knows them."""
         reported = self.reported(points)
         return reported.x, reported.logp
 
     def coordinates_of(self, x: np.ndarray) -> np.ndarray:
-        """The chain's coordinates y of a position as PyMC knows it."""
         y, out = np.empty(self.size), np.zeros(self.size + self.extras)
         out[self.size : 2 * self.size] = self.effects.deviations(x)
         return y if math.isfinite(self._expresser()(y, out)) else np.full(self.size, np.nan)
 
-    def translated(self, points: Point) -> Point:
-        """Express rows of points from under another quadratic in today's coordinates."""
+    def translated(self, points: Point, old: Quadratic | None = None) -> Point:
+        # The extras have the points with u, whatever the old quadratic was.
         express, out = self._expresser(), np.empty(self.size + self.extras)
         xs, gradients = np.empty((2, *points.x.shape))
         new = Point(np.empty(len(xs)), xs, gradients, points.extras)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_dmh.base.jit import jit, jitable
 from pymc_dmh.kernel.addresses import call
-from pymc_dmh.kernel.records import Function, Vector, record_reader
+from pymc_dmh.kernel.records import Callee, Vector, record_reader
 from pymc_dmh.kernel.vectors import all_finite, combine, rescale
 
 
@@ -19,20 +19,20 @@ class Graphs(NamedTuple):
     """Three functions of the model, each a `Pointer` or a Python function."""
 
     # Of the position with u: logp, filling in its gradient, and PyMC's position and logp.
-    model: Function
+    model: Callee
     # Of that position: the precisions.
-    precisions: Function
+    precisions: Callee
     # Of that position followed by slopes in the precisions: the slopes in the position.
-    pull_back: Function
+    pull_back: Callee
 
 
 class Stages(NamedTuple):
     """The functions of `change.py`, each with its table."""
 
-    prepare: Function
-    forward: Function
-    inverse: Function
-    backward: Function
+    prepare: Callee
+    forward: Callee
+    inverse: Callee
+    backward: Callee
 
 
 class Evaluator(NamedTuple):

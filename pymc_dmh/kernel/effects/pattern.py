@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.effects.cholesky import Pattern
 
@@ -135,9 +136,10 @@ def places_in(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.nda
 
 def work_of(pattern: Pattern) -> float:
     """Nanoseconds that a change of variables on it adds to an evaluation, roughly."""
-    return 20.0 * pattern.rows.size + pattern.updates.size + (pattern.dense.size - 1) ** 3 / 10
+    work = prices.FACTOR_ENTRY * pattern.rows.size + prices.FACTOR_UPDATE * pattern.updates.size
+    return work + prices.FACTOR_PRODUCT * (pattern.dense.size - 1) ** 3
 
 
 def dense_work(size: int) -> float:
     """Nanoseconds that a change of variables adds, for a full triangle of that size."""
-    return 10.0 * size**2 + size**3 / 10
+    return prices.FACTOR_ENTRY * size**2 / 2 + prices.FACTOR_PRODUCT * size**3

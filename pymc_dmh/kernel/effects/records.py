@@ -69,7 +69,7 @@ class PriorTerms(NamedTuple):
     linear_sources: np.ndarray = np.empty(0, dtype=np.int64)
 
 
-class Factor(NamedTuple):
+class ProcessFactor(NamedTuple):
     """The Cholesky factor of a Gaussian process, whose rows are among the precisions."""
 
     # Of the process, in the flat vector.
@@ -99,7 +99,7 @@ class Effects(NamedTuple):
     prior: PriorTerms
     # The places of all that P acts on, in an order that keeps its factor sparse.
     order: np.ndarray
-    processes: list[Factor]
+    processes: list[ProcessFactor]
     # The relative precision of the model's arithmetic.
     rounding: float
     # Whether no effect bears on the data. There is then no likelihood to learn.

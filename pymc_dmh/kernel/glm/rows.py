@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from pymc_dmh.base.cells import cells_of
+
 # Merging must leave at most this share of the rows to repay its copy and its weights.
 _WORTH_MERGING = 0.7
 # Numbers in a piece of a QR factorisation, which so needs no copy of the design.
@@ -60,35 +62,13 @@ def merged(rows: Rows, merging: Merging | None) -> Rows:
 
 def distinct_predictors(rows: Rows) -> int:
     """How many rows differ in their predictors, or all of them if most do."""
-    found = _cells(rows.design, rows.size, _WORTH_MERGING * rows.size) if rows.size else None
+    found = cells_of(rows.design, rows.size, _WORTH_MERGING * rows.size) if rows.size else None
     return rows.size if found is None else found[0].size
-
-
-def _hashes(keys: list[np.ndarray], count: int) -> np.ndarray:
-    hashes = np.zeros(count)
-    for key, factor in zip(keys, np.random.default_rng(0).uniform(1, 2, len(keys)), strict=True):
-        key = np.nan_to_num(key, posinf=0.5, neginf=-0.5)
-        hashes += key * (factor / max(float(np.abs(key).max()), 1e-300))
-    return hashes
-
-
-def _cells(keys: list[np.ndarray], count: int, most: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """One row of each cell of equal rows, and each row's cell, unless there are over `most`."""
-    # Were merging worth it, so many rows would hold some thirty equal pairs. This spares continuous
-    # predictors the time and the memory of a sort.
-    if (tried := int(10 * count**0.5)) < count:
-        chosen = np.random.default_rng(0).choice(count, tried, replace=False)
-        if np.unique(_hashes([key[chosen] for key in keys], tried)).size == tried:
-            return None
-    _, leaders, cells = np.unique(_hashes(keys, count), return_index=True, return_inverse=True)
-    if leaders.size > most or not all((key[leaders][cells] == key).all() for key in keys):
-        return None
-    return leaders, cells
 
 
 def _added(rows: Rows, kept: int) -> Rows:
     """The first numbers, so many as are `kept`, must be equal too. The rest are summed."""
-    found = _cells([*rows.design, *rows.numbers[:kept]], rows.size, _WORTH_MERGING * rows.size)
+    found = cells_of([*rows.design, *rows.numbers[:kept]], rows.size, _WORTH_MERGING * rows.size)
     if found is None:
         return rows
     leaders, cells = found
@@ -103,7 +83,7 @@ def _least_squares(rows: Rows) -> Rows:
     Expanding the square instead would lose every digit when y is large and the noise small.
     """
     count, width, (y, precisions) = rows.size, len(rows.columns) + 1, rows.numbers
-    found = _cells([*rows.indices, *rows.weights], count, _WORTH_MERGING * count - width)
+    found = cells_of([*rows.indices, *rows.weights], count, _WORTH_MERGING * count - width)
     if found is None:
         return rows
     leaders, cells = found

@@ -1,25 +1,26 @@
 """The gamma function's relatives, for compiled code."""
 
 import math
+from typing import Any
+
+from llvmlite import binding
+from numba.core import types
 
 from pymc_dmh.base.jit import jitable
+from pymc_dmh.kernel.tape.foreign import special_address
 
 # From here on, a difference of two log-gammas loses more digits than Stirling's series lacks.
 _LARGE = 1e4
 
 
+# Compiled code calls SciPy's function by this name, which unlike its address can be cached.
+binding.add_symbol("pymc_dmh_psi", special_address("psi"))
+_psi: Any = types.ExternalFunction("pymc_dmh_psi", types.float64(types.float64, types.int64))
+
+
 @jitable
 def digamma(x: float) -> float:
-    """For x > 0, by recurrence up to 10 and then the asymptotic series."""
-    total = 0.0
-    while x < 10:
-        total -= 1 / x
-        x += 1
-    w = 1 / (x * x)
-    series = 1 / 12 - w * (
-        1 / 120 - w * (1 / 252 - w * (1 / 240 - w * (1 / 132 - w * 691 / 32760)))
-    )
-    return total + math.log(x) - 0.5 / x - w * series
+    return _psi(x, 0)
 
 
 @jitable

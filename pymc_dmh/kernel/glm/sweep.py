@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit, jitable, keep_own_copies, reordering
 from pymc_dmh.kernel.addresses import (
     VECTOR,
@@ -76,7 +77,8 @@ class Sweep:
 
     def __init__(self, formula: Formula, rows: Rows, inputs: int) -> None:
         self._formula, self._inputs, strata = formula, inputs, formula.strata
-        for places, least in [(rows.positions, OFFSET), *((index, 0) for index in rows.indices)]:
+        limits = [(np.array(rows.positions), OFFSET), *((index, 0) for index in rows.indices)]
+        for places, least in limits:
             if len(places) and not least <= np.min(places) <= np.max(places) < inputs:
                 raise IndexError("A linear predictor reaches outside its coefficients.")
         self._counts = [rows.numbers[-1][stratum.members].size for stratum in strata]
@@ -109,7 +111,8 @@ class Sweep:
         self.entries = rows.size * (len(rows.columns) + len(rows.indices))
         # Nanoseconds for a sweep, roughly.
         products = int(self._spans[:, 1].sum())
-        self.work = rows.size * (formula.work + 0.5 * products + 2 * len(rows.indices))
+        design = prices.ROW_COLUMN * products + prices.ROW_INDEX * len(rows.indices)
+        self.work = rows.size * (formula.work + design)
         self.bytes_read = sum(array.nbytes for array in self._arrays)
 
     def _in_blocks(self, by_stratum: list[list[np.ndarray]], dtype: DTypeLike) -> np.ndarray:

@@ -28,11 +28,11 @@ from pymc_dmh.model.effects.frontier import depended_on, frontier_of
 from pymc_dmh.model.effects.jacobian import Jacobians
 from pymc_dmh.model.glm.op import GlmLogp
 from pymc_dmh.model.graphs.flat import FlatGraph
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.graphs.ops import without_dims
 from pymc_dmh.model.tape.function import Tape
 from pymc_dmh.model.tape.reading import Evaluation, Reading
-from pymc_dmh.model.tape.values import Given
-from pymc_dmh.model.variables.layout import Layout
+from pymc_dmh.model.tape.values import Given, Values
 
 # The most predictors in a row that are weighted jointly, as the logits of a categorical are.
 _MAX_WIDTH = 12
@@ -117,7 +117,7 @@ class _Plan:
 
     def __init__(self, design: Design, point: Given) -> None:
         terms, firsts, roles = design.terms, design.firsts, design.roles
-        reading, effects = Reading(point, _MAX_NAMES), roles.effects
+        reading, effects = Reading(Values(point), most_entries=_MAX_NAMES), roles.effects
         glms = [node for node in toposort(terms) if isinstance(node.op, GlmLogp)]
         ours = {node.outputs[0] for node in glms}
         terms = [term for term in terms if ours.isdisjoint(ancestors([term]))]

@@ -15,8 +15,8 @@ from pymc_dmh.kernel.effects.budget import Budget, OverBudget
 from pymc_dmh.kernel.effects.records import Batch, PriorTerms
 from pymc_dmh.model.effects.block import Block, Independent, Precision
 from pymc_dmh.model.effects.design import Design, Roles
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.tape.values import Values
-from pymc_dmh.model.variables.layout import Layout
 
 # For each value, on average. A map's regions have about six neighbours.
 _MAX_LINKS = 12

@@ -31,15 +31,16 @@ from pymc_dmh.model.effects.covariance import Covariance, covariances_among
 from pymc_dmh.model.effects.field import Field, mean_share_of, structure_of
 from pymc_dmh.model.effects.process import MAX_POINTS, Process, non_centred
 from pymc_dmh.model.effects.series import MAX_AR_ORDER, AutoRegression, Integrated, RandomWalk
-from pymc_dmh.model.effects.stand_in import STAND_IN, Family, StandIn, family_of, stand_in
+from pymc_dmh.model.effects.stand_in import PriorFamily, StandIn, family_of, stand_in
 from pymc_dmh.model.effects.tracing import MAX_WALK_ORDER, Tracer
 from pymc_dmh.model.graphs.ops import constant_number, in_float64, is_scalar, unwrapped
 from pymc_dmh.model.graphs.parameters import ModelGraph, distribution_of
-from pymc_dmh.model.tape.values import Given, Values, trial_points
+from pymc_dmh.model.tape.reading import Reading
+from pymc_dmh.model.tape.values import Values, trial_points
 from pymc_dmh.model.variables.bounds import angles_among
 
 # The terms of logp: by random variable, and then by the number of each potential.
-Terms = dict[Variable | int, TensorVariable]
+Terms = dict[TensorVariable | int, TensorVariable]
 
 # The distributions whose value variable is normal, under this transform.
 _NORMAL_UNDER = {
@@ -97,11 +98,15 @@ def find_effects(
     graph: ModelGraph,
     terms: Terms,
     variables: Sequence[Variable],
-    start: Given,
+    reading: Reading,
     only: Collection[BlockLabel] | None = None,
 ) -> Findings:
-    """The blocks among `variables`, or `only` those that a chain has named."""
-    model, finder = graph.model, _Finder(graph, terms, set(variables), start)
+    """The blocks among `variables`, or `only` those that a chain has named.
+
+    The `reading` is of the graph's expressions.
+    """
+    model, start = graph.model, reading.values.given
+    finder = _Finder(graph, terms, set(variables), reading)
     blocks, missed = [], []
     for rv in model.free_RVs:
         if (value := model.rvs_to_values[rv]) not in finder.moved or not start[value].size:
@@ -120,7 +125,7 @@ def find_effects(
     missed += [
         b.label.name
         for b in left_out
-        if b.places.size > 1 and (STAND_IN not in b.form or finder.is_child(b.rv))
+        if b.places.size > 1 and (_is_normal(b) or finder.is_child(b.rv))
     ]
     blocks, behind = kept, _behind(graph, kept)
     noise = _noise(graph)
@@ -148,6 +153,11 @@ def _has_bounded_mean(graph: ModelGraph, block: Block) -> bool:
     return block.places.size <= _FEW_EFFECTS and bool(behind) and are_free and are_bounded
 
 
+def _is_normal(block: Block) -> bool:
+    block = block.walk if isinstance(block, RandomWalk) else block
+    return not isinstance(block.steps if isinstance(block, Integrated) else block, StandIn)
+
+
 def _behind(graph: ModelGraph, blocks: list[Block]) -> frozenset[Variable]:
     return frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
 
@@ -165,7 +175,7 @@ def _without_lone_coefficients(graph: ModelGraph, blocks: list[Block]) -> list[B
 
 def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
     """Drop the blocks that set the scale of another, or would make a dense map too large."""
-    normal = {block.value for block in blocks if STAND_IN not in block.form}
+    normal = {block.value for block in blocks if _is_normal(block)}
     blocks = [b for b in blocks if b.value in normal or normal.isdisjoint(_behind(graph, [b]))]
     behind = _behind(graph, blocks)
     kept = [block for block in blocks if block.value not in behind]
@@ -179,9 +189,11 @@ def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
 class _Finder:
     """Has a method for each kind of block, which returns None for a variable of another kind."""
 
-    def __init__(self, graph: ModelGraph, terms: Terms, moved: set[Variable], start: Given) -> None:
-        self._graph, self._terms, self.moved, self._start = graph, terms, moved, start
-        self._tracer = Tracer(graph, moved, start)
+    def __init__(
+        self, graph: ModelGraph, terms: Terms, moved: set[Variable], reading: Reading
+    ) -> None:
+        self._graph, self._terms, self.moved = graph, terms, moved
+        self._start, self._tracer = reading.values.given, Tracer(graph, moved, reading)
 
     def is_child(self, rv: TensorVariable) -> bool:
         """Whether its parameters depend on a variable that the step moves."""
@@ -299,7 +311,7 @@ class _Finder:
 
     def _standing_in(
         self,
-        family: Family,
+        family: PriorFamily,
         parameters: list[TensorVariable],
         block: tuple[TensorVariable, Variable, tuple[int, ...]],
         multiplier: TensorVariable | None,

@@ -19,22 +19,22 @@ from pymc_dmh.kernel.effects.records import (
     Batch,
     BlockLabel,
     Effects,
-    Factor,
     Linearised,
     PriorTerms,
+    ProcessFactor,
 )
 from pymc_dmh.kernel.walker import Density
+from pymc_dmh.model.checks.branches import without_dead_branches
 from pymc_dmh.model.effects.block import MAX_CORRELATED, Block, Precision, joined, split_by_kind
 from pymc_dmh.model.effects.covariance import Covariance
 from pymc_dmh.model.effects.design import Design, Roles
 from pymc_dmh.model.effects.finding import Findings, Terms
 from pymc_dmh.model.effects.process import Process
 from pymc_dmh.model.effects.underflow import with_safe_roots
-from pymc_dmh.model.graphs.branches import without_dead_branches
 from pymc_dmh.model.graphs.flat import FlatInputs, flattened
 from pymc_dmh.model.graphs.gradients import differentiate
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.running.runnable import Backend, Runnable
-from pymc_dmh.model.variables.layout import Layout
 
 
 class Deviations:
@@ -99,7 +99,9 @@ class Deviations:
         deviations = {part.value: part.deviation() for part in self._parts}
         inverse = with_safe_roots([deviations.get(variable, variable) for variable in self._given])
         processes = [
-            Factor(self._places[block.value].start + block.places, first, block.mean is not None)
+            ProcessFactor(
+                self._places[block.value].start + block.places, first, block.mean is not None
+            )
             for block, first in zip(
                 blocks, itertools.accumulate(p.size for p in parts), strict=False
             )
@@ -153,7 +155,7 @@ class CompiledPrior(NamedTuple):
     precision_count: int
     terms: PriorTerms
     order: np.ndarray
-    processes: list[Factor]
+    processes: list[ProcessFactor]
     rounding: float
     only_predict: bool
 

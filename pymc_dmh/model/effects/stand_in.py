@@ -38,7 +38,6 @@ from pymc_dmh.model.graphs.parameters import ModelGraph, core_op_of
 from pymc_dmh.model.tape.values import Values
 from pymc_dmh.private import has_bounds
 
-STAND_IN = "stand-in"
 # Where the continuous families of PyTensor and PyMC are defined.
 _MODULES = ("pytensor.tensor.random.basic", "pymc.distributions.continuous")
 _TRANSFORMS = {
@@ -52,7 +51,7 @@ _LEAST_HEIGHT = -4.0
 _ZERO = pytensor.shared(np.float64(0.0))
 
 
-class Family(NamedTuple):
+class PriorFamily(NamedTuple):
     """A scalar distribution, on the scale that its `transform` gives."""
 
     op: Op
@@ -112,11 +111,11 @@ class StandIn(Independent):
     # that the likelihood's quadratic need not move with them.
     pull: TensorVariable | None = None
     # For a family with a location: its parameters with that at 0.
-    shifted: tuple[Family, list[TensorVariable]] | None = None
+    shifted: tuple[PriorFamily, list[TensorVariable]] | None = None
 
     @property
     def form(self) -> str:
-        return f"{super().form} {STAND_IN}"
+        return f"{super().form} stand-in"
 
     def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         if self.shifted is None or self.multiplier is not None:
@@ -136,7 +135,7 @@ class StandIn(Independent):
         return [Batch(places, super(StandIn, self).form) for places in split_by_kind(self.shape)]
 
 
-def family_of(rv: TensorVariable, transform: Transform | None) -> Family | None:
+def family_of(rv: TensorVariable, transform: Transform | None) -> PriorFamily | None:
     op = core_op_of(rv)
     if type(op).__module__ not in _MODULES or getattr(op, "ndim_supp", None) != 0:
         return None
@@ -146,14 +145,14 @@ def family_of(rv: TensorVariable, transform: Transform | None) -> Family | None:
     if transform is None and has_bounds(op, rv):
         return None
     if (kind := type(transform).__name__) in _TRANSFORMS:
-        return Family(op, _TRANSFORMS[kind])
+        return PriorFamily(op, _TRANSFORMS[kind])
     is_interval = kind in ("Interval", "IntervalTransform") and not hasattr(rv.type, "dims")
-    return Family(op, transform) if is_interval else None
+    return PriorFamily(op, transform) if is_interval else None
 
 
 def stand_in(
     graph: ModelGraph,
-    family: Family,
+    family: PriorFamily,
     parameters: list[TensorVariable],
     block: tuple[TensorVariable, Variable, tuple[int, ...]],
     values: Values,
@@ -189,7 +188,7 @@ def stand_in(
     return StandIn(*block, or_else(centre - pull, 0.0), width, pull=or_else(pull, 0.0))
 
 
-def _locations(family: Family, values: list[np.ndarray], varying: list[int]) -> list[int]:
+def _locations(family: PriorFamily, values: list[np.ndarray], varying: list[int]) -> list[int]:
     """The parameters that shift the density, and leave its shape alone."""
     inputs = [pt.dscalar() for _ in values]
     centre, height = family.peak(inputs)

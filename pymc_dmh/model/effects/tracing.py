@@ -17,7 +17,7 @@ from pymc_dmh.model.graphs.parameters import ModelGraph
 from pymc_dmh.model.tape import operations as ops
 from pymc_dmh.model.tape.names import FIRST, Names, compact, is_uniform
 from pymc_dmh.model.tape.reading import Evaluation, Reading
-from pymc_dmh.model.tape.values import Given, trial_points
+from pymc_dmh.model.tape.values import trial_points
 
 # The levels of a walk of higher order have a precision too ill-conditioned to factor.
 MAX_WALK_ORDER = 2
@@ -73,12 +73,10 @@ class Sums(NamedTuple):
 class Tracer:
     """A scale is what depends on the `moved` variables, and is positive at some trial points."""
 
-    def __init__(self, graph: ModelGraph, moved: set[Variable], start: Given) -> None:
-        self._reading, self._moved, self._graph = Reading(start), moved, graph
-        for expression in graph.expressions:
-            self._reading.owners(expression)
+    def __init__(self, graph: ModelGraph, moved: set[Variable], reading: Reading) -> None:
+        self._reading, self._moved, self._graph = reading, moved, graph
         self._sketch = sketch = self._reading.sketch
-        self._trials = [Evaluation(sketch, point) for point in trial_points(start)]
+        self._trials = [Evaluation(sketch, point) for point in trial_points(reading.values.given)]
         self._paths: dict[Variable, list[Path]] = {}
         # For each instruction, the later ones that read it and may lead to a scale or a sum.
         self._clients: list[list[int]] = [[] for _ in sketch.reads]

@@ -6,26 +6,21 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.unsupported import Unsupported, require
 from pymc_dmh.kernel.glm.rows import Rows, distinct_predictors, merged
 from pymc_dmh.kernel.glm.sweep import Formula, Stratum
-from pymc_dmh.model.glm.predictor import Laid, laid_out, terms_of
+from pymc_dmh.model.glm.predictor import Laid, Term, laid_out, terms_of
 from pymc_dmh.model.glm.row import Row, summands_of
 from pymc_dmh.model.glm.row_loop import RowFunction, RowTape, compiled
 from pymc_dmh.model.glm.shapes import Shapes
 from pymc_dmh.model.graphs.ops import without_dims
 from pymc_dmh.model.tape.draft import MAX_ROWS
-from pymc_dmh.model.tape.fusing import TO_REPAY_A_STEP
 from pymc_dmh.model.tape.names import Uncovered, is_uniform
 from pymc_dmh.model.tape.reading import Reading
-from pymc_dmh.model.tape.values import Values
 
 # Fewer rows cannot repay even the reading of their graph.
 LEAST_ROWS = 1000
-# Nanoseconds that each evaluation must save, to repay the rewriting of the row's graph.
-_TO_REPAY = 10_000
-# On the tape, a row whose predictors an earlier row had still costs so many nanoseconds.
-_REPEATED_ROW_WORK = 4.0
 _MAX_STRATA, _MAX_PREDICTORS = 12, 64
 
 
@@ -37,22 +32,22 @@ class AnyFamily:
     def __init__(self, term: TensorVariable, check_bounds: bool) -> None:
         self._term, self._check_bounds = summands_of(without_dims([term])[0]), check_bounds
 
-    def lay_out(self, values: Values) -> Laid:
+    def lay_out(self, reading: Reading) -> Laid:
         """Raises `Unsupported` unless the term has rows, and enough of them to repay a loop."""
         try:
             with np.errstate(all="ignore"):
-                return self._laid_out(values)
+                return self._laid_out(reading)
         except (Uncovered, ValueError, IndexError) as error:
             # If the fault is the model's, its own graph will say so.
             raise Unsupported from error
 
-    def _laid_out(self, values: Values) -> Laid:
-        reading, variables = Reading(values.given), list[Variable](values.given)
+    def _laid_out(self, reading: Reading) -> Laid:
+        variables = list[Variable](reading.values.given)
         shapes = Shapes(self._term, reading, variables)
         require(self._term in shapes.varying and math.prod(shapes[self._term]) >= LEAST_ROWS)
         row = Row(self._term, shapes, self._check_bounds)
         function, count = RowFunction(row, reading, variables), math.prod(row.axes.shape)
-        predictors = []
+        predictors: list[list[Term]] = []
         for variable, axes in row.predictors.values():
             require(len(predictors) < _MAX_PREDICTORS)
             entries = np.arange((names := reading.names(variable)).size).reshape(names.shape)
@@ -96,8 +91,8 @@ def _work_if_it_pays(
     on_tape = np.dot(shares, [sum(step.work_on_tape for step in tape.steps) for tape in tapes])
     # The tape computes each function of the predictors once for each distinct value of them.
     distinct = distinct_predictors(rows) if rows.predictors else rows.size
-    repeated = (rows.size - distinct) * min(on_tape, _REPEATED_ROW_WORK)
+    repeated = (rows.size - distinct) * min(on_tape, prices.REPEATED_ROW)
     saving = distinct * on_tape + repeated - rows.size * fused
-    cost = _TO_REPAY + TO_REPAY_A_STEP * sum(len(tape.steps) for tape in tapes)
+    cost = prices.READING_A_ROW + prices.COMPILING_A_STEP * sum(len(tape.steps) for tape in tapes)
     require(is_needed or saving > cost)
     return float(fused)

@@ -83,7 +83,7 @@ class RowAxes:
         return [np.broadcast_to(one.reshape(lengths), self.shape).reshape(-1) for one in entries]
 
     def recipe(self, place: Place) -> Recipe | None:
-        """How to make the variable for one row, or None if its node may mix the rows."""
+        """How to make the place's variable for one row, or None if its node may mix the rows."""
         (variable, axes), node = place, place.variable.owner
         if node is None or len(node.outputs) > 1 or place.row_axes < len(self.shape):
             return None

@@ -19,7 +19,7 @@ from pymc_dmh.model.glm.own_family import OwnFamily
 from pymc_dmh.model.glm.predictor import Coefficients, Laid
 from pymc_dmh.model.graphs.ops import as_tensor, in_float64
 from pymc_dmh.model.graphs.parameters import ModelGraph
-from pymc_dmh.model.tape.values import Values
+from pymc_dmh.model.tape.reading import Reading
 
 # An observed variable, or the number of a potential.
 Key = TensorVariable | int
@@ -49,15 +49,15 @@ class Likelihood:
     def __str__(self) -> str:
         return f"{getattr(self.key, 'name', 'a potential')} ({self.family.name})"
 
-    def prepare(self, values: Values) -> None:
+    def prepare(self, reading: Reading) -> None:
         """Lay out the current data. Raises `Unsupported` if they need another sweep."""
         # Until that is done, the table must not point at anything.
         self.table.set_value(np.zeros(0, dtype=np.int64))
         self.sweep: Sweep | None = None
-        laid = self.family.lay_out(values)
+        laid = self.family.lay_out(reading)
         # Data with no rows say nothing of the coefficients.
         if not laid.rows.size:
-            sizes = {own: np.size(values[own.variable]) for own in self._coefficients}
+            sizes = {own: np.size(reading.values[own.variable]) for own in self._coefficients}
             laid = laid._replace(coefficients=sizes)
         require(list(laid.coefficients) == list(self._coefficients))
         require(len(laid.scalars) == len(self._scalars))
@@ -71,25 +71,25 @@ class Likelihood:
 
 
 def find_likelihoods(
-    terms: Mapping[Key, TensorVariable], graph: ModelGraph, values: Values
+    terms: Mapping[Key, TensorVariable], graph: ModelGraph, reading: Reading
 ) -> list[Likelihood]:
     """The likelihoods of those `terms` that a sweep computes faster than the tape would."""
-    found = (_likelihood_of(key, term, graph, values) for key, term in terms.items())
+    found = (_likelihood_of(key, term, graph, reading) for key, term in terms.items())
     return [likelihood for likelihood in found if likelihood is not None]
 
 
 def _likelihood_of(
-    key: Key, term: TensorVariable, graph: ModelGraph, values: Values
+    key: Key, term: TensorVariable, graph: ModelGraph, reading: Reading
 ) -> Likelihood | None:
     best: tuple[OwnFamily | AnyFamily, Laid] | None = None
     with contextlib.suppress(Unsupported, RecursionError):
         if not isinstance(key, int):
-            laid = (own := OwnFamily(key, graph)).lay_out(values)
+            laid = (own := OwnFamily(key, graph)).lay_out(reading)
             best = (own, laid) if laid.coefficients else None
     left = _left_to_tape(best[1]) if best else math.inf
     with contextlib.suppress(Unsupported, RecursionError):
         if left > _MOST_LEFT:
-            laid = (other := AnyFamily(term, graph.model.check_bounds)).lay_out(values)
+            laid = (other := AnyFamily(term, graph.model.check_bounds)).lay_out(reading)
             best = (other, laid) if _left_to_tape(laid) < left / 2 else best
     return best and Likelihood(key, *best)
 

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.unsupported import Unsupported, require
 from pymc_dmh.kernel.addresses import VECTOR, address_of
 from pymc_dmh.kernel.glm.family import known_families
@@ -18,12 +19,9 @@ from pymc_dmh.model.glm.predictor import Laid, flat, laid_out, terms_of
 from pymc_dmh.model.graphs.ops import as_tensor, in_float64
 from pymc_dmh.model.graphs.parameters import ModelGraph, distribution_of
 from pymc_dmh.model.tape.reading import Reading
-from pymc_dmh.model.tape.values import Values
 from pymc_dmh.model.variables.left_out import kept_rows
 
 _LINKS = {"identity": lambda v, graph: v, "log": links.logarithm, "logit": links.logit}
-# Nanoseconds for a row of any of them, roughly.
-_ROW_WORK = 3.0
 
 
 class OwnFamily:
@@ -54,9 +52,9 @@ class OwnFamily:
         require(bool(sources) and not any(v.type.dtype == "float32" for v in sources))
         require(not any(map(graph.sources, self._data)))
 
-    def lay_out(self, values: Values) -> Laid:
+    def lay_out(self, reading: Reading) -> Laid:
         """Raises `Unsupported` if the data do not suit the family."""
-        family, reading = known_families()[self.name], Reading(values.given)
+        family, values = known_families()[self.name], reading.values
         with np.errstate(all="ignore"):
             data = [np.asarray(values[variable], dtype=np.float64) for variable in self._data]
             names = reading.names(self._predictor)
@@ -72,12 +70,10 @@ class OwnFamily:
             *numbers, constants = summary = family.summarise(*data)
             require(all(np.isfinite(part).all() for part in summary))
         coefficients, rows = laid_out([terms], numbers, len(self._scalars), reading)
-        # Its names take as much memory as the rows do.
-        del reading, names, entries
         formula = Formula(
             [Stratum(address_of(family.rows, ROWS_ARGUMENTS))],
             len(self._scalars),
-            _ROW_WORK,
+            prices.OWN_ROW,
             rest=address_of(family.rest, (VECTOR,) * 3),
             constants=constants,
             is_guarded=self._is_guarded,

@@ -102,7 +102,7 @@ class Row:
         logp = self._of(Place(node.inputs[0], place.axes))
         if not self._check_bounds:
             return logp
-        shared, own = [], []
+        shared, own = list[TensorVariable](), []
         for condition in self._conditions(node.inputs[1:]):
             if condition not in self._shapes.varying:
                 shared.append(pt.constant(np.all(self._shapes.data(condition))))

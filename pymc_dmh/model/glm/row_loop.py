@@ -19,7 +19,7 @@ from pymc_dmh.kernel.glm.sweep import BLOCK, ROWS_ARGUMENTS
 from pymc_dmh.kernel.lanes import INTEGER, where
 from pymc_dmh.model.glm.row import Row
 from pymc_dmh.model.graphs.gradients import gradients_or_none
-from pymc_dmh.model.graphs.ops import is_dense, operation
+from pymc_dmh.model.graphs.ops import as_tensor, is_dense, operation
 from pymc_dmh.model.graphs.stability import stabilised
 from pymc_dmh.model.tape.draft import Draft
 from pymc_dmh.model.tape.encoding import encoded
@@ -115,7 +115,8 @@ def _shared_by(
         if not own.isdisjoint(node.inputs) or not all(map(is_dense, node.outputs)):
             own.update(node.outputs)
             found += node.inputs
-    return [v for v in dict.fromkeys([*found, *outputs]) if v in varying and v not in own]
+    shared = (v for v in dict.fromkeys([*found, *outputs]) if v in varying and v not in own)
+    return list(map(as_tensor, shared))
 
 
 def compiled(tape: RowTape) -> MachineCode:

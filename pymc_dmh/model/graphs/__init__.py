@@ -1,1 +1,1 @@
-"""PyTensor graphs: their Ops, their gradients, and the forms in which they are run."""
+"""PyTensor graphs: their Ops, data and gradients, and the flat vector that they are run on."""

@@ -14,9 +14,9 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import topo_constant_folding
 
+from pymc_dmh.model.graphs.data import held_by
+from pymc_dmh.model.graphs.layout import Layout
 from pymc_dmh.model.graphs.ops import as_tensor
-from pymc_dmh.model.variables.data import held_by
-from pymc_dmh.model.variables.layout import Layout
 
 
 class FlatGraph(NamedTuple):

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors, applys_between
 
-from pymc_dmh.model.variables.layout import Layout
+from pymc_dmh.model.graphs.layout import Layout
 
 
 class Gradient(NamedTuple):

@@ -21,6 +21,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
+from pymc_dmh.base import prices
 from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.model.graphs.flat import FlatGraph
@@ -28,8 +29,6 @@ from pymc_dmh.model.graphs.ops import has_foreign_op
 from pymc_dmh.model.running.native import WRONG_SIZE, NativeFunction
 
 _OBJECT_MODE = "Numba will use object mode"
-# Nanoseconds for what no size shows: a call through Python, a `scan`, or linear algebra.
-_HIDDEN_WORK = 50_000
 _PYTENSOR_NOTE = "Apply node that caused the error"
 _FORKED = (
     '{backend} cannot run in a forked process, where it would hang. Pass `mp_ctx="spawn"` or '
@@ -97,17 +96,17 @@ class Compiled:
 
 def _fixed_work(graph: FunctionGraph, needs_python: bool) -> float:
     constants = [v.data for v in graph.variables if isinstance(v, pt.TensorConstant)]
-    work = (
-        50 * len(graph.apply_nodes) + _work_to_read(constants) + 5 * graph.inputs[0].type.shape[0]
-    )
+    work = prices.PYTENSOR_NODE * len(graph.apply_nodes) + _work_to_read(constants)
+    work += prices.PYTENSOR_ENTRY * graph.inputs[0].type.shape[0]
     has_loop = any(isinstance(node.op, Scan | Blockwise) for node in graph.apply_nodes)
-    return work + (_HIDDEN_WORK if has_loop or needs_python else 0)
+    return work + (prices.PYTENSOR_HIDDEN if has_loop or needs_python else 0)
 
 
 def _work_to_read(values: list[np.ndarray]) -> float:
     # A matrix goes through BLAS, and a vector through several scalar loops. The sum is exact, so
     # that it does not depend on the order.
-    return math.fsum(v.size * (0.7 if v.ndim > 1 else 5) for v in values if hasattr(v, "ndim"))
+    each = prices.PYTENSOR_ENTRY, prices.PYTENSOR_MATRIX_ENTRY
+    return math.fsum(v.size * each[v.ndim > 1] for v in values if hasattr(v, "ndim"))
 
 
 def _compile(

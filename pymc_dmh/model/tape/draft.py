@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pymc_dmh.base import prices
 from pymc_dmh.model.tape import identities
 from pymc_dmh.model.tape.identities import OPEN
 from pymc_dmh.model.tape.instructions import Detail, Instruction, Recurrence, Routine, Segments
@@ -34,10 +35,6 @@ _MAX_NAMES = 2**22
 _TOO_LARGE = "its arrays are too large to run well on the tape"
 # Merged rows must be spread again by a gather, which only an operation this costly outweighs.
 _COSTLY, _SHARE_IF_COSTLY, _SHARE_IF_CHEAP = 5.0, 0.9, 0.6
-# Nanoseconds for each term of one of PyTensor's sums.
-_COMPILED_SUM = 0.1
-# And for the copies and allocations around one of its calls of BLAS or LAPACK.
-_COMPILED_CALL = 100.0
 
 
 class Draft:
@@ -157,7 +154,7 @@ class Draft:
         """Call BLAS or LAPACK on each row of the operands, for results of that `width`."""
         rows = len(operands[0])
         self.spend(rows * width)
-        self.compiled_work += rows * (routine.work + _COMPILED_CALL)
+        self.compiled_work += rows * (routine.work + prices.PYTENSOR_CALL)
         if any(are_numbers(operand) and operand.size > MAX_ROWS for operand in operands):
             # A key would copy the matrix.
             return self.append(ROUTINE, operands, (rows, width), routine)
@@ -182,7 +179,7 @@ class Draft:
         weights: NDArray[np.float64] | None = None,
     ) -> Names:
         """A vector of `count` sums, to which each of `terms` is added as `targets` says."""
-        self.spend(terms.size, _COMPILED_SUM)
+        self.spend(terms.size, prices.PYTENSOR_TERM)
         weights = np.ones(terms.size) if weights is None else weights
         constants = np.zeros(count)
         if (is_known := terms < FIRST).any():

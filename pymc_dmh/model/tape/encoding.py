@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.addresses import address_of
 from pymc_dmh.kernel.tape import checks
 from pymc_dmh.kernel.tape.codes import ROUTINE_ARGUMENTS, Code
@@ -36,10 +37,6 @@ _WITH_SCALAR = {
 }
 # A few long sums are faster one by one, in vector code.
 _FEW_SUMS, _LONG_SUM = 32, 32
-# Nanoseconds for a term of such a sum, and for a term and a row of any other.
-_TOTAL_WORK, _TERM_WORK, _SEGMENT_WORK = 0.15, 0.9, 1.0
-# Nanoseconds to call a tape.
-_CALL_WORK = 30.0
 
 
 def encoded(draft: Draft, value: Names, vector: Names) -> Program:
@@ -148,11 +145,11 @@ class _Encoder:
                 if (weights[first:end] != 1).any():
                     arguments = start + first, weights[first:end].copy()
                     line = line._replace(name="dot", code=Code.DOT, arguments=arguments)
-                area.write(line, _TOTAL_WORK * line.size)
+                area.write(line, prices.TOTAL_TERM * line.size)
             return
         places = area.places[terms - FIRST].astype(np.uint32)
         line = Line("sum", Code.SEGMENTS, count, out, (bounds.astype(np.uint32), places, weights))
-        area.write(line, _TERM_WORK * terms.size + _SEGMENT_WORK * count)
+        area.write(line, prices.SUM_TERM * terms.size + prices.SUM_ROW * count)
 
     def _routine(self, instruction: Instruction, routine: Routine, out: int) -> None:
         (rows, width), operands = instruction.results.shape, instruction.operands
@@ -187,14 +184,14 @@ class _Encoder:
         body, outputs, reads = recurrence
         self._area.assemble(start, out)
         self.kept.append(program := encoded(body, ZERO, outputs))
-        address, work = address_of(run_tape), program.work + _CALL_WORK
+        address, work = address_of(run_tape), program.work + prices.TAPE_CALL
         if fused := fused_if_it_pays(body, outputs, work, len(reads), encoded):
             self.kept.append(code := fused[0])
             address, work = code.address, fused[1]
         sizes = np.array([program.table.size, reads.shape[1], outputs.size, start.size])
         arguments = program.table, reads.astype(np.uint32), sizes
         line = Line("scan", Code.SCAN, len(reads), out, arguments, address)
-        self._area.write(line, len(reads) * work + _TERM_WORK * reads.size)
+        self._area.write(line, len(reads) * work + prices.SUM_TERM * reads.size)
 
 
 def _by_reference(value: int | float | str) -> np.ndarray:

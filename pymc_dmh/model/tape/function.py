@@ -4,9 +4,11 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.addresses import address_of, call_checked
 from pymc_dmh.kernel.tape.codes import Code
 from pymc_dmh.kernel.tape.machine import run_tape
+from pymc_dmh.model.graphs.data import DataWatch
 from pymc_dmh.model.graphs.flat import FlatGraph
 from pymc_dmh.model.graphs.ops import without_dims
 from pymc_dmh.model.tape.draft import Draft
@@ -15,10 +17,6 @@ from pymc_dmh.model.tape.lowering import Lowering
 from pymc_dmh.model.tape.names import Names, Uncovered
 from pymc_dmh.model.tape.operations import FLOAT32, LOAD
 from pymc_dmh.model.tape.rules.rule import Value, fits_floats, names_of, value_from
-from pymc_dmh.model.variables.data import DataWatch
-
-# Nanoseconds for PyTensor to gather an entry, and to add to it in the gradient.
-_COMPILED_GATHER = 2.0
 
 
 class Tape:
@@ -43,7 +41,7 @@ class Tape:
         self.program = encoded(draft, first, np.concatenate([part.ravel() for part in parts]))
         indexed = sum(line.size for line in self.program.lines if line.code == Code.GATHER)
         self.work = self.program.work
-        self.compiled_work = draft.compiled_work + _COMPILED_GATHER * indexed
+        self.compiled_work = draft.compiled_work + prices.PYTENSOR_GATHER * indexed
         self.calls_blas = any(line.code in (Code.ROUTINE, Code.SCAN) for line in self.program.lines)
         self.pointer = address_of(run_tape), self.program.table
         self._watch = DataWatch(lowering.folded)

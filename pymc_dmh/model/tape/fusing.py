@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.kernel import elementary, special
 from pymc_dmh.kernel.addresses import DENSITY_ARGUMENTS, address_of
 from pymc_dmh.kernel.assembly import Assembly, MachineCode
@@ -74,15 +75,10 @@ _LOGIC = {Code.MULTIPLY_SLOPES: operator.and_, Code.MAXIMUM: operator.or_}
 _UNFUSABLE = (ops.LOAD, ops.TAKE, ops.SCATTER, ops.CHECK, ops.SWEEP, ops.SCAN)
 # LLVM takes some 0.2 ms for each.
 _MAX_STEPS = 4000
-# Nanoseconds that each evaluation must save for each step that is compiled. Over the 20,000 or so
-# evaluations that a core makes in a run, that is the time to compile it.
-TO_REPAY_A_STEP = 20
 # Compiling anything at all takes as long as so many steps do.
 _LEAST_STEPS = 100
 # An entry takes this many times as long by itself as among others in a vector.
 _ALONE = 6
-# Nanoseconds for each lane to be handed to the tape.
-_CALL_WORK = 6.0
 # `encoding.encoded`, for the steps that have no form of their own.
 Encoder = Callable[[Draft, Names, Names], Program]
 
@@ -117,7 +113,7 @@ class Step(NamedTuple):
             return USUAL_PASSES * sum(step.work for step in self.detail.steps)
         if self.operation is ops.SUM:
             return _FORMS[Code.ADD].work * self.operands[0].size
-        return self.form.work if self.form else self.work_on_tape + _CALL_WORK
+        return self.form.work if self.form else self.work_on_tape + prices.LANE_CALL
 
 
 class _Body(NamedTuple):
@@ -234,6 +230,7 @@ class Registers(dict[int, Lanes]):
             ).reshape(width, *operand.shape)
             for operand in step.operands
         ]
+        assert not isinstance(step.detail, _Body)
         results = draft.append(step.operation, operands, (width, step.results.size), step.detail)
         self._assembly.kept.append(program := self._encode(draft, ZERO, results.T.ravel()))
         pointer = address_of(run_tape), program.table
@@ -249,7 +246,7 @@ def fused_if_it_pays(
     except Uncovered:
         return None
     own_work = sum(_ALONE * step.work for step in steps)
-    if calls * (work - own_work) < TO_REPAY_A_STEP * (len(steps) + _LEAST_STEPS):
+    if calls * (work - own_work) < prices.COMPILING_A_STEP * (len(steps) + _LEAST_STEPS):
         return None
     code = Assembly(DENSITY_ARGUMENTS, 1)
     (x, _, out), registers = code.arguments, Registers(code, encode)

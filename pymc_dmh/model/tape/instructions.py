@@ -36,14 +36,14 @@ class Result(NamedTuple):
     place: int
 
 
-Argument = int | float | str | Operand | Result
+RoutineArgument = int | float | str | Operand | Result
 
 
 class Routine(NamedTuple):
     """The detail of a `ROUTINE`: a call of BLAS or LAPACK for each row."""
 
     name: str
-    arguments: tuple[Argument, ...]
+    arguments: tuple[RoutineArgument, ...]
     # Nanoseconds for a call.
     work: float
     # LAPACK's way: the result starts as a copy of the first operand, and ends with `info`.

@@ -14,6 +14,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_dmh.model.graphs.data import held_by
 from pymc_dmh.model.graphs.ops import (
     branch_of,
     inferred_shape,
@@ -41,7 +42,6 @@ from pymc_dmh.model.tape.rules.rule import (
     shape_of,
     value_from,
 )
-from pymc_dmh.model.variables.data import held_by
 
 _RULES: dict[str, Rule] = {
     **control.RULES,
@@ -110,7 +110,7 @@ class Lowering:
         return values[wanted]
 
     def _taken(self, node: Apply) -> Sequence[Variable] | None:
-        """The inputs that an `ifelse` needs: its condition and, if that is data, then the branch."""
+        """The inputs that an `ifelse` needs: its condition and, if that is data, the branch."""
         if not is_if_else(node):
             return None
         if (condition := node.inputs[0]) not in self._values:

@@ -4,24 +4,15 @@ That gives any likelihood its sufficient statistics, where predictors are catego
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_dmh.base.cells import Cells, cells_of
 from pymc_dmh.model.tape.names import FIRST, Names, is_run, is_uniform
 
 # Fewer rows cost less than the gather that would spread their results again.
 _LEAST_ROWS = 16
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-
-
-class Cells(NamedTuple):
-    """One row of each cell of equal rows, in the order of first appearance, and each row's cell."""
-
-    leaders: NDArray[np.intp]
-    cells: NDArray[np.intp]
 
 
 def equal_rows(columns: Sequence[Names], share: float) -> Cells | None:
@@ -30,18 +21,7 @@ def equal_rows(columns: Sequence[Names], share: float) -> Cells | None:
     if count < _LEAST_ROWS or any(map(is_run, columns)):
         return None
     columns = [column for column in columns if not is_uniform(column)] or columns[:1]
-    keys = columns[0].view(np.uint64)
-    for column in columns[1:]:
-        keys = keys * _MIXER
-        keys = (keys ^ (keys >> np.uint64(29))) * _MIXER + column.view(np.uint64)
-    cells, distinct = pd.factorize(keys)
-    if distinct.size > share * count:
-        return None
-    leaders = np.empty(distinct.size, dtype=np.intp)
-    leaders[cells[::-1]] = np.arange(count)[::-1]
-    # Unequal rows may share a hash.
-    is_exact = len(columns) == 1 or all((c[leaders][cells] == c).all() for c in columns)
-    return Cells(leaders, cells) if is_exact else None
+    return cells_of(columns, count, share * count)
 
 
 def stored_order(columns: Sequence[Names]) -> NDArray[np.intp] | None:

@@ -42,11 +42,11 @@ class _Unshaped(Computed):
 class _Reader(Sketching):
     """What no rule can put into plain arithmetic becomes one opaque instruction."""
 
-    def __init__(self, point: Given, most_entries: float) -> None:
+    def __init__(self, at_point: Values, most_entries: float) -> None:
         super().__init__({}, most_entries)
-        self._at_point, self._depth = Values(point), 0
+        self._at_point, self._depth = at_point, 0
         self.values = self._values
-        for variable, value in point.items():
+        for variable, value in at_point.given.items():
             self.draft.make_room_for(np.size(value))
             names = self.draft.opaque(variable, [], np.shape(value))
             self.values[variable] = Computed(names) if names.size else value
@@ -120,17 +120,21 @@ class Held(NamedTuple):
 
 
 class Reading:
-    """A graph as a `Sketch`, under today's data and for inputs with the shapes of `point`.
+    """A graph as a `Sketch`, under today's data and for inputs with the shapes in `values`.
 
-    A variable is lowered when it is first asked for.
+    The `outputs` are lowered at once, and any other variable when it is first asked for.
     """
 
-    def __init__(self, point: Given, most_entries: float = math.inf) -> None:
-        self._reader = _Reader(point, most_entries)
+    def __init__(
+        self, values: Values, outputs: Iterable[Variable] = (), most_entries: float = math.inf
+    ) -> None:
+        self.values, self._reader = values, _Reader(values, most_entries)
         self.sketch: Sketch = self._reader.draft
         # The variables that hold each instruction's results, and how many have been looked at.
         self._holders: dict[int, list[Variable]] = {}
         self._indexed = 0
+        for output in outputs:
+            self._value(output)
 
     def _value(self, variable: Variable) -> Value:
         with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.tape.codes import Code
 from pymc_dmh.model.tape.names import (
     FIRST,
@@ -19,8 +20,6 @@ from pymc_dmh.model.tape.names import (
 )
 from pymc_dmh.model.tape.program import Argument, Line
 
-# Nanoseconds for the machine to start on an instruction, and for an entry of a copy or a gather.
-LINE_WORK, _COPY_WORK, _GATHER_WORK = 4.0, 0.15, 0.6
 # Smaller results keep their places. Larger ones hand them on, and so stay in the cache.
 _LEAST_REUSED = 16
 _CACHE_LINE = 8
@@ -36,7 +35,7 @@ class WorkArea:
         self.size = x_size
         self.places = np.arange(count)
         self.lines: list[Line] = []
-        self.work = _COPY_WORK * x_size
+        self.work = prices.COPY * x_size
         self._free: defaultdict[int, list[int]] = defaultdict(list)
         self._constants: dict[Hashable, np.ndarray] = {}
         # The place and the size of each operand that had to be assembled.
@@ -44,7 +43,7 @@ class WorkArea:
 
     def write(self, line: Line, work: float) -> None:
         self.lines.append(line)
-        self.work += LINE_WORK + work
+        self.work += prices.INSTRUCTION + work
 
     def take(self, size: int) -> int:
         """The first of `size` places that nothing else needs now."""
@@ -101,7 +100,9 @@ class WorkArea:
         is_cut = links == _BREAKS
         is_cut[1:] |= (links[1:] != links[:-1]) & ~is_cut[:-1]
         (cuts,) = np.nonzero(is_cut)
-        if cuts.size > min(_MAX_PIECES, is_known.any() + flat.size * _GATHER_WORK / LINE_WORK):
+        if cuts.size > min(
+            _MAX_PIECES, is_known.any() + flat.size * prices.GATHER / prices.INSTRUCTION
+        ):
             return self._gather(flat, places, is_known, start)
         for first, end in pairwise([0, *(cuts + 1).tolist(), flat.size]):
             piece, size = flat[first:end], end - first
@@ -109,7 +110,7 @@ class WorkArea:
             known = piece[:1] if repeats else piece
             source = self.constant(known) if is_known[first] else places.item(first)
             name, code = ("fill", Code.FILL) if repeats else ("copy", Code.COPY)
-            self.write(Line(name, code, size, start + first, (source,)), _COPY_WORK * size)
+            self.write(Line(name, code, size, start + first, (source,)), prices.COPY * size)
 
     def _gather(self, flat: Names, places: np.ndarray, is_known: np.ndarray, start: int) -> None:
         # A gather reads only the work area, so any numbers go there first.
@@ -119,5 +120,5 @@ class WorkArea:
             self.assemble(known, room)
             places[is_known] = room + cells
         line = Line("gather", Code.GATHER, flat.size, start, (places.astype(np.uint32),))
-        self.write(line, _GATHER_WORK * flat.size)
+        self.write(line, prices.GATHER * flat.size)
         self.release(room, known.size)

@@ -1,1 +1,1 @@
-"""The variables to sample: which they are, where they start, and the data beside them."""
+"""The variables to sample: which they are, their bounds, and where they start."""

@@ -8,7 +8,7 @@ from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
 from pymc_dmh.layers.knee import Bounded
-from pymc_dmh.model.variables.layout import Layout
+from pymc_dmh.model.graphs.layout import Layout
 
 
 def bounded_among(

@@ -22,7 +22,7 @@ class PartialModel(pm.Model):
     def of(cls, model: pm.Model, rv: TensorVariable, shape: tuple[int, ...]) -> "PartialModel":
         partial = object.__new__(cls)
         kept = pytensor.shared(np.ones(shape, dtype=bool), "kept rows", shape=shape)
-        vars(partial).update(vars(model), kept={rv: kept})
+        partial.__dict__ = vars(model) | {"kept": {rv: kept}}
         return partial
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:

@@ -8,7 +8,7 @@ from pymc import Model
 from pymc.initial_point import make_initial_point_fn
 
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.model.variables.layout import Layout
+from pymc_dmh.model.graphs.layout import Layout
 
 
 class PriorDraws:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.blocking import PointType
 from pymc.initial_point import (
     convert_str_to_rv_dict,
     make_initial_point_expression,
@@ -21,8 +22,6 @@ from pymc_dmh.base.lock import compile_lock
 from pymc_dmh.base.unsupported import Unsupported
 from pymc_dmh.model.graphs.ops import inferred_shape, is_random, operation, rebuilt, without_dims
 from pymc_dmh.model.tape.values import Values
-
-Point = dict[str, np.ndarray]
 
 
 class Start:
@@ -42,9 +41,9 @@ class Start:
             graph = FunctionGraph(outputs=clone_replace(without_dims(values)), clone=False)
             FAST_COMPILE.optimizer.rewrite(graph)
         self._values = rebuilt(graph.outputs, _without_draws)
-        self._compiled: Callable[[int], Point] | None = None
+        self._compiled: Callable[[int], PointType] | None = None
 
-    def __call__(self, seed: int) -> Point:
+    def __call__(self, seed: int) -> PointType:
         model = self._model
         variables = [model.rvs_to_values[rv] for rv in model.free_RVs]
         with compile_lock:
@@ -70,7 +69,7 @@ def _without_draws(node: Apply, inputs: list[Variable]) -> list[Variable] | None
         return None
     lengths = inferred_shape(output)
     filled = pt.alloc(inputs[1], *(lengths[axis] for axis in range(output.type.ndim)))
-    return [filled.astype(output.type.dtype)]
+    return [pt.cast(filled, output.type.dtype)]
 
 
 def starts_for(model: Model, initvals: Any, chains: int) -> list[Start]:

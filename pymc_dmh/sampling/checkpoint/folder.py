@@ -10,16 +10,17 @@ import time
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import filelock
 import numpy as np
 
+from pymc_dmh.base.log import Notice
 from pymc_dmh.sampling.checkpoint import encoding
-from pymc_dmh.sampling.history import Block, History, Position
+from pymc_dmh.sampling.checkpoint.migrations import MIGRATIONS
+from pymc_dmh.sampling.history import History, Outcome, Position
 
-# Format 2 adds to the identity of the model, and to the state of a third party's step.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STATE = "state.npz"
 # Saves are this many seconds apart, or so far that they take this share of the time.
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -32,11 +33,12 @@ _ADVICE = "Nothing was changed. Name another folder as `checkpoint`, or delete t
 class Checkpoint:
     """Holds the folder's lock from its creation until `close`."""
 
-    def __init__(self, folder: Any) -> None:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be the path of a folder; got {folder!r}.")
-        self._folder = _located(Path(folder))
-        self._lock: Any = None
+        # Absolute, since a black box may change the working directory.
+        self._folder = Path(folder).expanduser().absolute()
+        self._lock: filelock.BaseFileLock | None = None
         # For each chain, the draws on disk that count, and their checksum.
         self._written: list[tuple[int, int]] | None = None
         self._next_save, self._has_warned = 0.0, False
@@ -86,6 +88,8 @@ class Checkpoint:
                 archive = encoding.Archive(file)
             if archive.version in range(1, FORMAT_VERSION + 1):
                 stored = archive.value()
+                for version in range(archive.version, FORMAT_VERSION):
+                    stored = MIGRATIONS[version](stored)
                 # A run that failed before its first draw left nothing to protect.
                 return stored if any(chain["done"] for chain in stored["chains"]) else None
         except Exception as error:
@@ -105,9 +109,8 @@ class Checkpoint:
             if len(data) != length or zlib.crc32(data) != saved["checksum"]:
                 raise self.refusal(f"is damaged: {path.name} is not as it was written")
             position = Position(saved["done"], saved["point"], saved["state"])
-            histories.append(
-                History(Block(np.frombuffer(data, row_type), position, saved["messages"], {}))
-            )
+            notices = [Notice(*pair) for pair in saved["messages"]]
+            histories.append(History(Outcome(np.frombuffer(data, row_type), position, notices, {})))
         self._written = [(saved["done"], saved["checksum"]) for saved in stored["chains"]]
         return histories
 
@@ -165,12 +168,6 @@ class Checkpoint:
             )
 
 
-def _located(folder: Path) -> Path:
-    """Absolute, since a black box may change the working directory."""
-    # Release 0.2.0 took a leading ~ as a folder's name.
-    return (folder if (folder / _STATE).exists() else folder.expanduser()).absolute()
-
-
-def _flush(file: Any) -> None:
+def _flush(file: IO[bytes]) -> None:
     file.flush()
     os.fsync(file.fileno())

@@ -5,22 +5,24 @@ A model is known by its data and by values of its logp, not by its graph, which 
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.blocking import PointType
 from pymc.step_methods.compound import flat_statname, flatten_steps
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_dmh.adaptation.options import Options
 from pymc_dmh.audit.checks import compare
 from pymc_dmh.audit.reference import Oracle
 from pymc_dmh.base.tolerance import logp_tolerance
-from pymc_dmh.model.variables.data import held_by
-from pymc_dmh.sampling.history import History, Point
+from pymc_dmh.model.graphs.data import held_by
+from pymc_dmh.sampling.history import History
 from pymc_dmh.sampling.setup import Setup
 from pymc_dmh.sampling.states import flatten_states
 from pymc_dmh.step import samplers_of
@@ -35,7 +37,7 @@ _MAX_DRAWS = 9
 _SOLVER_SLACK = 10
 # For numbers that another machine computed: starts, options and constants.
 _RELATIVE_ERROR = 1e-6
-# The keys that together stand for the model. Format 1 has only the first.
+# The keys that together stand for the model.
 _OF_THE_MODEL = ("model", "terms", "magnitudes", "constants", "versions")
 
 
@@ -81,10 +83,10 @@ def _pattern(size: int) -> np.ndarray:
     return np.sin(1 + np.arange(size))
 
 
-def _probes(start: Point) -> Iterator[Point]:
+def _probes(start: PointType) -> Iterator[PointType]:
     """Points to each side of `start`, and then with each discrete variable changed too."""
 
-    def shifted(distance: float) -> Point:
+    def shifted(distance: float) -> PointType:
         floats = {name: value for name, value in start.items() if value.dtype.kind == "f"}
         return start | {
             k: v + distance * _pattern(v.size).reshape(v.shape) for k, v in floats.items()
@@ -103,11 +105,9 @@ def _probes_agree(stored: dict[str, Any], current: dict[str, Any], slack: float)
 
     if not close(stored["model"], current["model"], np.abs(stored["model"])).all():
         return False
-    if "terms" not in stored:
-        return True
     # Another release may have other constants in its graphs, and fail at other points.
     is_same_release = stored["versions"] == current["versions"]
-    if set(stored["terms"]) != set(current["terms"]):
+    if stored["terms"] and set(stored["terms"]) != set(current["terms"]):
         return False
     # Term by term, since a prior is lost in the rounding of a large likelihood.
     for name, old in stored["terms"].items():
@@ -124,7 +124,7 @@ def _is_among(numbers: np.ndarray, others: np.ndarray) -> bool:
     return all(np.isclose(number, others, _RELATIVE_ERROR, 0).any() for number in numbers)
 
 
-def _telling_draws(history: History, setup: Setup) -> Iterator[tuple[Oracle, Point, float]]:
+def _telling_draws(history: History, setup: Setup) -> Iterator[tuple[Oracle, PointType, float]]:
     """The last draw and the outermost ones, each with the `lp` that one of our steps gave it."""
     steps, rows = flatten_steps(setup.step), history.rows(0, history.length)
     moved = [[variable.name for variable in step.vars] for step in steps]
@@ -145,7 +145,7 @@ def _telling_draws(history: History, setup: Setup) -> Iterator[tuple[Oracle, Poi
                 yield oracle, point, float(rows[flat_statname(index, "lp")][draw])
 
 
-def _gives(oracle: Oracle, point: Point, logp: float, slack: float) -> bool:
+def _gives(oracle: Oracle, point: PointType, logp: float, slack: float) -> bool:
     (target := oracle.target).condition_on(point, thorough=False)
     x = target.layout.ravel(point)
     with np.errstate(all="ignore"):
@@ -168,7 +168,7 @@ def _agree(stored: Any, current: Any) -> bool:
     return bool(stored == current)
 
 
-def _options(options: Any) -> dict[str, Any]:
+def _options(options: Options) -> dict[str, Any]:
     return {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
 
 
@@ -177,7 +177,7 @@ def _generator(state: Any) -> dict[str, Any]:
     return next(part.rng for part in declared if hasattr(part, "rng")).bit_generator_state["state"]
 
 
-def _arrays_behind(outputs: list[Any]) -> Iterator[tuple[Any, np.ndarray]]:
+def _arrays_behind(outputs: Sequence[Variable]) -> Iterator[tuple[Variable, np.ndarray]]:
     for variable in ancestors(outputs):
         if isinstance(variable, SharedVariable | Constant):
             value = variable.data if isinstance(variable, Constant) else held_by(variable)
@@ -185,14 +185,14 @@ def _arrays_behind(outputs: list[Any]) -> Iterator[tuple[Any, np.ndarray]]:
                 yield variable, value
 
 
-def _small_constants(terms: list[Any]) -> np.ndarray:
+def _small_constants(terms: Sequence[Variable]) -> np.ndarray:
     """The numbers written in the terms, except those of int64, which are mostly shapes."""
     arrays = (value for _, value in _arrays_behind(terms) if value.size < _LEAST_DATA)
     numbers = np.concatenate([[], *(np.real(v).ravel() for v in arrays if v.dtype != np.int64)])
     return np.unique(numbers[~np.isnan(numbers)])
 
 
-def _data_digest(model: Any) -> str:
+def _data_digest(model: pm.Model) -> str:
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     digests = {
         hashlib.sha256(np.ascontiguousarray(value, dtype="<f8").data).hexdigest()

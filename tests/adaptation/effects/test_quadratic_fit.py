@@ -23,7 +23,7 @@ def fitted(step, position=None):
     position = rng.normal(0, 0.3, density.size) if position is None else position
     with np.errstate(all="ignore"):
         quadratic = quadratic_fit.fit_quadratic(chain.walker, density, position[None], 0.0)
-    density.quadratic = quadratic
+    density.fit = quadratic
     return chain
 
 
@@ -32,7 +32,7 @@ def assert_standardises(chain, tolerance=1e-4):
     density = chain.effects
     y, latents = (
         np.random.default_rng(1).normal(0, 0.5, density.size),
-        density.quadratic.latents,
+        density.fit.latents,
     )
     assert np.isin(density.effects.order, latents).all()
     point = chain.walker.evaluate(y)
@@ -71,7 +71,7 @@ def test_the_predictors_of_one_row_are_weighted_jointly():
         effects = pm.Normal("u", 0, smooths.scale(), shape=(12, 3))
         pm.Categorical("y", logit_p=effects[GROUP], observed=np.arange(ROWS) % 3)
         chain = fitted(DirectionalMetropolis(), np.zeros(37))
-    quadratic = chain.effects.quadratic
+    quadratic = chain.effects.fit
     places = quadratic.latents[quadratic.rows], quadratic.latents[quadratic.columns]
     lower = sparse.coo_array((quadratic.curvature, places)).toarray()[1:, 1:]
     hessian = lower + lower.T - np.diag(lower.diagonal())
@@ -91,7 +91,7 @@ def test_rows_that_are_not_independent_take_differences():
 def test_many_effects_that_such_rows_tie_together_stay_non_centred():
     with pm.Model():
         pm.MvNormal("y", smooths.z(ROWS) * smooths.scale(), chol=KINSHIP, observed=Y)
-        assert not fitted(DirectionalMetropolis()).effects.quadratic.curvature.any()
+        assert not fitted(DirectionalMetropolis()).effects.fit.curvature.any()
 
 
 def test_only_a_group_with_no_successes_is_discounted():
@@ -100,7 +100,7 @@ def test_only_a_group_with_no_successes_is_discounted():
         effects = pm.Normal("u", 0, smooths.scale(), shape=4)
         pm.Bernoulli("y", logit_p=effects[group], observed=(np.arange(120) % 8 < 4) & (group > 0))
         chain = fitted(DirectionalMetropolis(), np.array([0.0, -4, 0, 0, 0]))
-    quadratic = chain.effects.quadratic
+    quadratic = chain.effects.fit
     diagonal = np.bincount(quadratic.latents[quadratic.rows], quadratic.curvature, 5)
     np.testing.assert_allclose(diagonal[1:], [0, 7.5, 7.5, 7.5], atol=1e-3)
 
@@ -163,7 +163,7 @@ def test_totals_that_sum_to_zero_do_not_tie_their_terms_together(axes):
     with pm.Model():
         u = pm.ZeroSumNormal("u", smooths.scale(), shape=(12, 200), n_zerosum_axes=axes)
         pm.Normal("y", u, 1, observed=np.ones((12, 200)))
-        quadratic = fitted(DirectionalMetropolis()).effects.quadratic
+        quadratic = fitted(DirectionalMetropolis()).effects.fit
     assert quadratic.curvature.size < 12 * 2400
     np.testing.assert_allclose(quadratic.curvature[quadratic.rows == quadratic.columns], 1, 0.1)
 

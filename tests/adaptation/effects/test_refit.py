@@ -14,10 +14,10 @@ def test_a_refit_that_brings_a_funnel_back_is_dropped(monkeypatch, error, is_tak
     step = schools_step(True)
     point = advance(step, step._sampler.model.initial_point(), 150)[0][-1]
     density = step._sampler._chain.effects
-    exact = density.quadratic
+    exact = density.fit
     refit = exact._replace(curvature=error * exact.curvature)
     monkeypatch.setattr(learner, "fit_quadratic", lambda *_: refit)
     monkeypatch.setattr(learner, "_NEGLIGIBLE", 0.0)
     advance(step, point, 11)
     expected = refit if is_taken else exact
-    np.testing.assert_array_equal(density.quadratic.curvature, expected.curvature)
+    np.testing.assert_array_equal(density.fit.curvature, expected.curvature)

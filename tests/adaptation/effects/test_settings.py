@@ -89,8 +89,8 @@ def test_a_block_whose_map_bends_the_posterior_is_left_as_written():
     chain = step._sampler._chain
     points, effects = chain.density.inside(chain.adapter.tuning.points), chain.effects
     assert not best_setting(effects, points).size
-    right = effects.quadratic
-    effects.quadratic = right._replace(curvature=1e3 * right.curvature, centre=right.centre + 30)
+    right = effects.fit
+    effects.fit = right._replace(curvature=1e3 * right.curvature, centre=right.centre + 30)
     assert np.isin(effects.effects.order, best_setting(effects, effects.translated(points))).all()
 
 

@@ -131,10 +131,10 @@ def test_the_fit_makes_a_linear_model_standard_normal_in_few_evaluations(fixes_s
         monkeypatch.setattr(elimination, "_FREE_WORK", 0)
     position = rng.normal(0, 0.5, density.size)
     with np.errstate(all="ignore"):
-        density.quadratic = fit_quadratic(walker, density, position[None], 0.0)
+        density.fit = fit_quadratic(walker, density, position[None], 0.0)
     assert walker.calls < 20
-    assert density.quadratic.schur_size == 2 * fixes_schur
-    y, latents = rng.normal(size=density.size), density.quadratic.latents
+    assert density.fit.schur_size == 2 * fixes_schur
+    y, latents = rng.normal(size=density.size), density.fit.latents
     # Unless the small batches are schur_size, that is so at other scales too.
     y[density.scales] = position[density.scales] + (0 if fixes_schur else 1)
     np.testing.assert_allclose(walker.evaluate(y).gradient[latents], -y[latents], atol=0.02)

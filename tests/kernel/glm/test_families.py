@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba import njit as jit
 from pymc.exceptions import SamplingError
 from scipy import special, stats
 
@@ -187,8 +188,8 @@ def test_bad_data_is_refused_as_pymcs_graph_refuses_it_and_good_data_is_fast_aga
 @pytest.mark.parametrize("x", [1e-8, 0.3, 9.99, 10.0, 9999.0, 1e4, 1e9, 1e15])
 @pytest.mark.any_pymc
 def test_the_gamma_functions(x):
-    assert digamma(x) == pytest.approx(special.digamma(x), rel=1e-13)
+    assert jit(lambda x: digamma(x))(x) == pytest.approx(special.digamma(x), rel=1e-13)
     factors = x + np.arange(7)
-    assert log_rising(x, 7) == pytest.approx(
+    assert jit(lambda x: log_rising(x, 7.0))(x) == pytest.approx(
         (np.log(factors).sum(), (1 / factors).sum()), rel=1e-11, abs=0
     )

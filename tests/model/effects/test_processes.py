@@ -80,8 +80,8 @@ def test_the_fit_makes_a_nearly_singular_process_standard_normal(centred):
     density, rng = chain.effects, np.random.default_rng(0)
     position = rng.normal(0, 0.3, (1, density.size))
     with np.errstate(all="ignore"):
-        density.quadratic = fit_quadratic(chain.walker, density, position, 0.0)
-    y, latents = rng.normal(size=density.size), density.quadratic.latents
+        density.fit = fit_quadratic(chain.walker, density, position, 0.0)
+    y, latents = rng.normal(size=density.size), density.fit.latents
     # The covariance's condition number is then over 10¹¹.
     y[density.scales] = 5.0, 3.0
     assert latents.size == SIZE + 1

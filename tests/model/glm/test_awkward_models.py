@@ -12,6 +12,8 @@ from scipy.special import logsumexp
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.model.effects.finding import find_effects
 from pymc_dmh.model.graphs.parameters import ModelGraph
+from pymc_dmh.model.tape.reading import Reading
+from pymc_dmh.model.tape.values import Values
 from tests.support.montecarlo import assert_expectation, assert_follows, assert_gaussian
 from tests.support.running import quick
 from tests.support.targets import assert_same_as_pymc, is_fused
@@ -190,5 +192,6 @@ def test_a_recurrence_written_out_is_read_in_linear_time():
             path.append(path[-1] + (path[-1] - path[-2]) + scale * z[t])
         pm.Normal("y", pt.stack(path[::4]), 1, observed=np.zeros(16))
     start = {variable: np.zeros(variable.type.shape) for variable in model.value_vars}
-    found = find_effects(ModelGraph(model), {}, model.value_vars, start)
+    graph = ModelGraph(model)
+    found = find_effects(graph, {}, model.value_vars, Reading(Values(start), graph.expressions))
     assert [block.label.name for block in found.blocks] == ["z"]

@@ -10,10 +10,10 @@ from pytensor.scan.utils import until
 from benchmarks.wait_models import garch, hidden_markov
 from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.audit.interpreter import Interpreter
+from pymc_dmh.base import prices
 from pymc_dmh.kernel.addresses import address_of
 from pymc_dmh.kernel.tape.codes import Code
 from pymc_dmh.kernel.tape.machine import run_tape
-from pymc_dmh.model.tape import fusing
 from tests.support.tapes import Pair
 
 STEPS = 150
@@ -68,7 +68,7 @@ def test_a_loop_agrees_whether_its_body_is_compiled_or_not(name, monkeypatch):
     with pm.Model() as model:
         pm.Potential("p", pt.sin(SCANS[name](pm.Flat("v", shape=3))))
     for cost in (np.inf, -np.inf):
-        monkeypatch.setattr(fusing, "TO_REPAY_A_STEP", cost)
+        monkeypatch.setattr(prices, "COMPILING_A_STEP", cost)
         pair = Pair(model)
         is_compiled = [line.last != address_of(run_tape) for line in scan_lines(pair.tape)]
         assert is_compiled

@@ -201,7 +201,7 @@ def test_it_holds_no_pickles_and_only_appends_draws(step, finished):
     assert len(after["chain-0.draws"]) / len(before["chain-0.draws"]) == 560 / 110
     assert len(after["state.npz"]) < len(before["state.npz"]) + 100
     with np.load(finished / "state.npz", allow_pickle=False) as archive:
-        assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 2
+        assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 3
 
 
 @pytest.mark.parametrize("name", ["format_1", "format_2", "format_2_of_state_4"])

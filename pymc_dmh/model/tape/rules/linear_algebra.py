@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_dmh.base import prices
 from pymc_dmh.model.tape import operations
-from pymc_dmh.model.tape.instructions import Argument, Operand, Result, Routine
+from pymc_dmh.model.tape.instructions import Operand, Result, Routine, RoutineArgument
 from pymc_dmh.model.tape.names import (
     MINUS_ONE,
     ONE,
@@ -19,7 +20,7 @@ from pymc_dmh.model.tape.names import (
     numbers,
 )
 from pymc_dmh.model.tape.rules import products, scalars
-from pymc_dmh.model.tape.rules.products import CALL_WORK, MATRIX_WORK, times
+from pymc_dmh.model.tape.rules.products import times
 from pymc_dmh.model.tape.rules.reductions import product, summed
 from pymc_dmh.model.tape.rules.rule import Rule, Site, Value, names_of
 
@@ -41,7 +42,7 @@ def _by_columns(matrices: Names) -> Names:
 def _in_place(
     site: Site,
     name: str,
-    arguments: tuple[Argument, ...],
+    arguments: tuple[RoutineArgument, ...],
     flops: float,
     start: Names,
     room: int,
@@ -50,7 +51,7 @@ def _in_place(
     """Call a routine on a copy of `start`, with `room` more entries, and `info` as its last."""
     width = start.shape[1] + room + 1
     copied = np.hstack([start, np.zeros((len(start), room + 1), dtype=np.int64)])
-    work = 2 * CALL_WORK + MATRIX_WORK * flops + width
+    work = 2 * prices.BLAS_CALL + prices.MATRIX_PRODUCT * flops + width
     routine = Routine(name, (*arguments, Result(width - 1)), work, in_place=True)
     return site.draft.call(routine, [copied, *others], width)
 
@@ -180,7 +181,7 @@ def _eigh(site: Site, given: Value, *others: Value) -> list[Names]:
     zero_or_nan = site.draft.apply(operations.MULTIPLY, summed(site, a, (-2, -1)), ZERO)[..., None]
     start = _by_columns(site.select(zero_or_nan[..., None], ZERO, a))
     values, vectors, spare = n * n, n * n + n, 2 * n * n + n
-    first: tuple[Argument, ...]
+    first: tuple[RoutineArgument, ...]
     if getattr(op, "driver", "evd") == "evd":
         sizes, vectors = (1 + 6 * n + 2 * n * n, 3 + 5 * n), 0
         name, first = "dsyevd", ("V", triangle, n, Result(0), n, Result(values))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from pymc_dmh.base import prices
 from pymc_dmh.model.graphs.ops import is_dense
 from pymc_dmh.model.tape.instructions import Operand, Result, Routine
 from pymc_dmh.model.tape.merging import Cells, equal_rows
@@ -12,8 +13,6 @@ from pymc_dmh.model.tape.names import Names, Uncovered, are_numbers, compact, nu
 from pymc_dmh.model.tape.rules.reductions import summed
 from pymc_dmh.model.tape.rules.rule import Site, Value, data_of, names_of
 
-# Nanoseconds for a call of BLAS, and for a multiplication in a product with a vector or a matrix.
-CALL_WORK, _VECTOR_WORK, MATRIX_WORK = 60.0, 0.15, 0.06
 # A product of this many multiplications takes less time entry by entry than a call does.
 _TINY = 32
 # Merging must leave at most this share of a design's rows.
@@ -63,7 +62,7 @@ def times(site: Site, a: Names, b: Names) -> Names:
 
 def _data_times(site: Site, design: Names, b: Names) -> Names:
     """Equal rows of the design are multiplied once, and equal rows of `b` too."""
-    work = site.draft.compiled_work + design.size * b.shape[1] * _VECTOR_WORK
+    work = site.draft.compiled_work + design.size * b.shape[1] * prices.VECTOR_PRODUCT
     if (inner := _equal_rows_of(b)) is not None:
         count = inner.cells.size
         adding = sparse.csr_array((np.ones(count), (inner.cells, np.arange(count))))
@@ -91,11 +90,15 @@ def _by_blas(site: Site, a: Names, b: Names) -> Names:
     first, work = (1.0, Operand(0), a_shape[0], Operand(1)), height * inner * width
     if width == 1:
         arguments = ("NT"[a_by_rows], *a_shape, *first, 1, 0.0, Result(0), 1)
-        routine = Routine("dgemv", arguments, CALL_WORK + _VECTOR_WORK * work)
+        routine = Routine("dgemv", arguments, prices.BLAS_CALL + prices.VECTOR_PRODUCT * work)
     else:
         sizes, b_rows = (height, width, inner), width if b_by_rows else inner
         given = ("NT"[a_by_rows], "NT"[b_by_rows], *sizes, *first, b_rows, 0.0, Result(0), height)
-        routine = Routine("dgemm", given, CALL_WORK + MATRIX_WORK * work + _VECTOR_WORK * a[0].size)
+        routine = Routine(
+            "dgemm",
+            given,
+            prices.BLAS_CALL + prices.MATRIX_PRODUCT * work + prices.VECTOR_PRODUCT * a[0].size,
+        )
     return site.draft.call(routine, [left, right], height * width).reshape(count, width, height).mT
 
 

@@ -12,18 +12,18 @@ from pymc_dmh.model.tape.rules import scalars
 from pymc_dmh.model.tape.rules.rule import Rule, Site, Value, names_of
 from pymc_dmh.model.tape.rules.scalars import Scalar
 
-Axes = int | Sequence[int] | None
+Reduced = int | Sequence[int] | None
 
 # Along so short an axis, entrywise additions are faster than sums, and equal rows merge.
 _SHORT_AXIS = 6
 
 
-def _axes(x: Names, axes: Axes) -> list[int]:
+def _axes(x: Names, axes: Reduced) -> list[int]:
     chosen = range(x.ndim) if axes is None else np.ravel(axes).tolist()
     return sorted(axis % x.ndim for axis in chosen)
 
 
-def _reduced_first(x: Names, axes: Axes) -> Names:
+def _reduced_first(x: Names, axes: Reduced) -> Names:
     """The array with `axes` joined into one, before the others."""
     chosen = _axes(x, axes)
     others = [axis for axis in range(x.ndim) if axis not in chosen]
@@ -31,7 +31,7 @@ def _reduced_first(x: Names, axes: Axes) -> Names:
     return x.transpose(chosen + others).reshape(length, *(x.shape[axis] for axis in others))
 
 
-def summed(site: Site, x: Names, axes: Axes) -> Names:
+def summed(site: Site, x: Names, axes: Reduced) -> Names:
     terms = _reduced_first(x, axes)
     length, shape = len(terms), terms.shape[1:]
     count = math.prod(shape)
@@ -46,7 +46,7 @@ def summed(site: Site, x: Names, axes: Axes) -> Names:
     return site.draft.sums(terms.reshape(length, count).T.ravel(), targets, count).reshape(shape)
 
 
-def _by_halves(site: Site, combine: Scalar, x: Names, axes: Axes, empty: Names | None) -> Names:
+def _by_halves(site: Site, combine: Scalar, x: Names, axes: Reduced, empty: Names | None) -> Names:
     terms = _reduced_first(x, axes)
     if not len(terms):
         if empty is None:
@@ -59,19 +59,19 @@ def _by_halves(site: Site, combine: Scalar, x: Names, axes: Axes, empty: Names |
     return _by_halves(site, combine, np.concatenate([pairs, terms[2 * half :]]), 0, empty)
 
 
-def largest(site: Site, x: Names, axes: Axes) -> Names:
+def largest(site: Site, x: Names, axes: Reduced) -> Names:
     return _by_halves(site, scalars.maximum, x, axes, None)
 
 
-def _smallest(site: Site, x: Names, axes: Axes) -> Names:
+def _smallest(site: Site, x: Names, axes: Reduced) -> Names:
     return scalars.negative(site, largest(site, scalars.negative(site, x), axes))
 
 
-def product(site: Site, x: Names, axes: Axes) -> Names:
+def product(site: Site, x: Names, axes: Reduced) -> Names:
     return _by_halves(site, Site.multiply, x, axes, ONE)
 
 
-def _product_without_zeros(site: Site, x: Names, axes: Axes) -> Names:
+def _product_without_zeros(site: Site, x: Names, axes: Reduced) -> Names:
     return site.multiply(product(site, site.select(x, x, ONE), axes), _any(site, x, axes))
 
 
@@ -79,18 +79,18 @@ def _truths(site: Site, x: Names) -> Names:
     return scalars.cast(site, x, np.dtype(site.node.inputs[0].type.dtype), np.dtype(bool))
 
 
-def _all(site: Site, x: Names, axes: Axes) -> Names:
+def _all(site: Site, x: Names, axes: Reduced) -> Names:
     terms = _reduced_first(_truths(site, x), axes)
     if len(terms) <= _SHORT_AXIS:
         return _by_halves(site, scalars.LOGICAL["AND"], terms, 0, ONE)
     return site.equal(summed(site, terms, 0), numbers(len(terms)))
 
 
-def _any(site: Site, x: Names, axes: Axes) -> Names:
+def _any(site: Site, x: Names, axes: Reduced) -> Names:
     return site.less(ZERO, summed(site, _truths(site, x), axes))
 
 
-def _argmax(site: Site, x: Names, axes: Axes) -> Names:
+def _argmax(site: Site, x: Names, axes: Reduced) -> Names:
     """The first of equal entries, or the first NaN, as in NumPy."""
     terms = _reduced_first(x, axes)
     counts = numbers(np.arange(len(terms)).reshape(-1, *[1] * (terms.ndim - 1)))
@@ -100,7 +100,7 @@ def _argmax(site: Site, x: Names, axes: Axes) -> Names:
     )
 
 
-def _along_axes(reduce: Callable[[Site, Names, Axes], Names]) -> Rule:
+def _along_axes(reduce: Callable[[Site, Names, Reduced], Names]) -> Rule:
     return lambda site, x: reduce(site, names_of(x), site.op.axis)
 
 
@@ -120,7 +120,7 @@ def _cumulative(site: Site, given: Value) -> Names:
     return x if axis is None else np.moveaxis(x, -1, axis)
 
 
-def _kept(site: Site, reduce: Callable[[Site, Names, Axes], Names], x: Names) -> Names:
+def _kept(site: Site, reduce: Callable[[Site, Names, Reduced], Names], x: Names) -> Names:
     """A reduction along the Op's axis that keeps it, with a length of 1."""
     return np.expand_dims(reduce(site, x, site.op.axis), tuple(_axes(x, site.op.axis)))
 

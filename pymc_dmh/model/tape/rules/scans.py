@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 from pytensor.graph.traversal import applys_between
 
+from pymc_dmh.base import prices
 from pymc_dmh.model.tape.draft import Draft
 from pymc_dmh.model.tape.instructions import Recurrence
 from pymc_dmh.model.tape.names import FIRST, Names, Uncovered
@@ -22,8 +23,6 @@ from pymc_dmh.model.tape.rules.rule import (
 
 # Up to so many nodes in all, the steps are written out, and what data decide in them is settled.
 _SHORT = 300
-# Nanoseconds for a step of PyTensor's own loop, beside its arithmetic.
-_COMPILED_STEP = 300.0
 
 # From the inputs of one step that are not the same in all, its outputs.
 Body = Callable[[list[Names]], list[Names]]
@@ -111,7 +110,7 @@ def _looped(
     found = _stepped(site, steps, stand_ins[: len(arrays)], lengths, noting)
     vector = np.concatenate(outputs, axis=None)
     recurrence = Recurrence(body, vector, np.array(reads) - FIRST)
-    site.draft.compiled_work += steps * (_COMPILED_STEP + body.compiled_work)
+    site.draft.compiled_work += steps * (prices.PYTENSOR_STEP + body.compiled_work)
     size = start.size + steps * vector.size + body.x.size
     (results,) = site.draft.append(SCAN, [start[None]], (1, size), recurrence)
     names = np.append(start, results[start.size :])

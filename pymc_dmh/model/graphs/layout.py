@@ -5,10 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from pymc.blocking import PointType
 from pytensor.graph.basic import Variable
-
-# The values of variables, by name.
-Point = Mapping[str, np.ndarray]
 
 
 class Part(NamedTuple):
@@ -44,7 +42,7 @@ class Layout:
         """The relative precision of the least precise variable."""
         return max(float(np.finfo(part.dtype).eps) for part in self.parts)
 
-    def fits(self, point: Point) -> bool:
+    def fits(self, point: PointType) -> bool:
         return all(np.shape(point[part.name]) == part.shape for part in self.parts)
 
     def names_at(self, places: np.ndarray) -> list[str]:
@@ -52,7 +50,7 @@ class Layout:
         owners = np.searchsorted([part.place.stop for part in self.parts], places, "right")
         return [self.users_names[k] for k in dict.fromkeys(owners.tolist())]
 
-    def ravel(self, point: Point) -> np.ndarray:
+    def ravel(self, point: PointType) -> np.ndarray:
         x = np.empty(self.size)
         for part in self.parts:
             x[part.place] = np.asarray(point[part.name]).ravel()

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_dmh.base.unsupported import Unsupported
-from pymc_dmh.model.graphs.branches import nodes_reached
+from pymc_dmh.model.checks.branches import nodes_reached
 from pymc_dmh.model.graphs.ops import as_tensor, is_drawn, without_dims
 from pymc_dmh.model.tape.values import Given, Values
 

@@ -1,0 +1,1 @@
+"""What a model's data settle: its refusals, its dead branches, and what depends on the backend."""
