@@ -15,7 +15,7 @@ PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
 SECTIONS = (
     *("breadth", "startup", "stan", "glms", "multilevel", "priors", "layers", "smooths"),
     *("hard", "harm", "tuning", "curvature", "black_box", "likelihoods", "rows", "waits"),
-    *("scale", "refit", "folds", "accuracy", "calibration", "audit"),
+    *("scale", "refit", "folds", "ablation", "accuracy", "calibration", "audit"),
 )
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.ops import wrap_py
 
 
 def glm(family: str, rows: int, predictors: int) -> pm.Model:
@@ -100,4 +102,28 @@ def item_response(centred: bool) -> pm.Model:
             level = mean + spread * pm.Normal("level_z", shape=20)
         logits = slope[item] * (ability[person] - level[item])
         pm.Bernoulli("y", logit_p=logits, observed=rng.logistic(size=4000) < truth)
+    return model
+
+
+def change_point() -> pm.Model:
+    """Counts whose rate falls at a continuous time, which no gradient shows."""
+    years = np.arange(100)
+    counts = np.random.default_rng(0).poisson(np.where(years < 40, 3.0, 1.0))
+    with pm.Model() as model:
+        early, late = pm.Exponential("rates", 0.5, shape=2)
+        pm.Poisson(
+            "y", pm.math.switch(pm.Uniform("change", 0, 99) > years, early, late), observed=counts
+        )
+    return model
+
+
+def black_box() -> pm.Model:
+    """Five correlated normals, behind an Op with no gradient."""
+
+    @wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])
+    def logp(x: np.ndarray) -> np.ndarray:
+        return np.asarray(-(x @ x + x.sum() ** 2) / 2)
+
+    with pm.Model() as model:
+        pm.Potential("likelihood", logp(pm.Flat("x", shape=5)))
     return model

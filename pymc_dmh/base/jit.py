@@ -19,6 +19,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import lower_builtin, overload, register_jitable, type_callable
 
+from pymc_dmh.base.linking import ForLinking
 from pymc_dmh.base.log import log
 
 
@@ -30,7 +31,9 @@ def digest_of(*patterns: str) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-_DIGEST = digest_of("base/jit.py", "kernel/**/*.py", "layers/layer.py")
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_LINKED = _OPTIONS | {"pipeline_class": ForLinking}
+_DIGEST = digest_of("base/jit.py", "base/linking.py", "kernel/**/*.py", "layers/layer.py")
 
 
 class _Announcer(event.Listener):
@@ -65,7 +68,7 @@ class _Cache(FunctionCache):
 
 def jitable(function: Callable[..., Any]) -> Any:
     """Leave `function` as NumPy code, which compiled code may call too."""
-    return register_jitable(error_model="numpy")(function)
+    return register_jitable(**_LINKED)(function)
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
@@ -76,8 +79,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     """
     # Numba watches only a function's own file, but our functions inline code from the others.
     function.__qualname__ += f"_{_DIGEST}"
-    options |= {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**_OPTIONS, **options, _nrt=False)(function)
     # No folder may be writable.
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(function)
@@ -92,8 +94,7 @@ def callee(function: Callable[..., Any], **options: Any) -> Any:
     def from_python(*arguments: Any) -> Any:
         return compiled(*arguments)
 
-    flags: Any = {"error_model": "numpy"} | options
-    overload(from_python, flags, strict=False)(lambda *arguments: function)
+    overload(from_python, _LINKED | options, strict=False)(lambda *arguments: function)
     return from_python
 
 
@@ -114,7 +115,7 @@ def reordering(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Mark scalar code for a vectorised loop. It keeps the order of its own operations."""
-    return register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(function)
+    return register_jitable(**_LINKED, fastmath={"contract"}, forceinline=True)(function)
 
 
 def keep_own_copies() -> None:

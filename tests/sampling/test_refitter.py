@@ -133,7 +133,7 @@ LIKELIHOODS = {
     "bernoulli": lambda y: lambda eta: pm.Bernoulli("y", logit_p=eta, observed=y > 0),
     "normal": lambda y: lambda eta: pm.Normal("y", eta, 1, observed=y),
     "compiled rows": lambda y: (
-        lambda eta: pm.Censored("y", pm.StudentT.dist(4, mu=eta), None, 1, observed=y.clip(max=1))
+        lambda eta: pm.Censored("y", pm.Logistic.dist(eta), None, 1, observed=y.clip(max=1))
     ),
 }
 

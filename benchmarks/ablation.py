@@ -1,0 +1,119 @@
+"""Turns off each learner and each kind of layer in turn, on the models that it is meant for."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+from unittest import mock
+
+import measure
+import misleading
+import prior_models
+import shape_models
+import synthetic
+from bambi_models import BAMBI_MODELS
+from tables import Tables, figure, per_gradient, table, times
+
+import pymc_dmh
+from pymc_dmh.adaptation import layering, warmup
+from pymc_dmh.layers import growth
+
+SEEDS, LIMIT = 4, 6
+# What does not gain this much on any of its models is to be removed.
+LEAST_GAIN = 1.15
+MODELS = {
+    "Logistic": partial(synthetic.glm, "logistic", 200, 20),
+    "cars": BAMBI_MODELS["cars"].build,
+    "cbpp": BAMBI_MODELS["cbpp"].build,
+    "Small groups": partial(synthetic.logistic_groups, 40),
+    "Kidney": prior_models.kidney,
+    "Groups rarely seen twice": prior_models.rare_repeats,
+    "Kinship": prior_models.kinship,
+    "Positive coefficients": prior_models.positive_coefficients,
+    "Curve with gaps": misleading.curve_with_gaps,
+    "Threshold by group": misleading.threshold_by_group,
+    "Banana": shape_models.banana,
+    "Oxygen demand": shape_models.oxygen_demand,
+    "Two variances": shape_models.two_variances,
+    "Neal's funnel": shape_models.funnel,
+    "Separated sum": shape_models.separated_sum,
+    "Change point": synthetic.change_point,
+    "Black box": synthetic.black_box,
+}
+
+
+def _without_learner(name: str) -> Any:
+    """It still takes up the search's result, and then learns nothing."""
+    idle = dict.fromkeys(("observe", "close_window", "finish", "needs_restart"), lambda *_: None)
+    return mock.patch.multiple(warmup._LEARNERS[name], **idle)
+
+
+def _without(module: Any, nothing: Any, *functions: str) -> Callable[[], Any]:
+    return partial(mock.patch.multiple, module, **dict.fromkeys(functions, lambda *_: nothing))
+
+
+def _without_other_axes() -> Any:
+    return mock.patch.multiple(growth, _along=lambda *_: (), _turned=lambda *_: iter([()]))
+
+
+LEARNERS = {
+    "mixing": ("Moves for a draw", ["cars", "Kidney", "Banana"]),
+    "steps": ("Steps in logp", ["Change point"]),
+    "stretch": ("The stretch", ["Logistic", "cars", "cbpp", "Kidney", "Banana"]),
+    "quadratic": ("Refits of the effects", ["cbpp", "Small groups", "Kidney"]),
+    "layers": ("All layers", ["Banana", "Neal's funnel"]),
+    "metric": ("The metric", ["cars", "Small groups"]),
+    "surrogate": ("The surrogate", ["Black box"]),
+    "restart": ("Restarts", ["Curve with gaps", "Threshold by group"]),
+}
+PARTS = {label: (partial(_without_learner, k), names) for k, (label, names) in LEARNERS.items()} | {
+    "Marginal layers": (_without(growth, (), "_marginals"), ["cbpp", "Separated sum"]),
+    "Bends": (_without(growth, (), "_bend"), ["Banana", "Oxygen demand"]),
+    "Flares": (_without(growth, (), "_flare"), ["Neal's funnel"]),
+    "Linear layers": (_without_other_axes, ["Oxygen demand", "Separated sum"]),
+    "Corners": (_without(growth, None, "fit_corner"), ["Two variances", "Kinship"]),
+    "Knees": (_without(layering, (), "knees_for"), ["Positive coefficients"]),
+}
+
+
+def efficiencies(name: str, seeds: range = range(1, SEEDS + 1)) -> list[float]:
+    """The ESS per gradient of each seed, which is 0 for a run that failed or was flagged often."""
+    step, found = pymc_dmh.DirectionalMetropolis(model=MODELS[name]()), []
+    for seed in seeds:
+        found.append(0.0)
+        with contextlib.suppress(TimeoutError):
+            options = {"max_seconds": LIMIT, "quiet": True, "discard_tuned_samples": False}
+            score = measure.score(pymc_dmh.sample(step=step, random_seed=seed, **options), 0)
+            found[-1] = 0.0 if score.failed or score.flagged > 2 else per_gradient(score)
+    return found
+
+
+def tables(folder: Path) -> Tables:
+    measure.silence_pymc()
+    usual, rows, idle = {}, [], []
+    for label, (turned_off, names) in PARTS.items():
+        pairs = {}
+        for name in names:
+            usual[name] = usual.get(name) or efficiencies(name)
+            with turned_off():
+                without = efficiencies(name)
+            pairs[name] = median(usual[name]), median(without), without.count(0.0)
+            measure.note(f"{label}, {name}: {pairs[name]}")
+        name = max(pairs, key=lambda k: pairs[k][0] / (pairs[k][1] + 1e-300))
+        on, off, failed = pairs[name]
+        gain = times(on / off) if off else "–"
+        rows.append([label, name, figure(on, 2), figure(off, 2), gain, f"{failed} of {SEEDS}"])
+        idle += [label] * (on < LEAST_GAIN * off)
+    header = [
+        "ESS per gradient",
+        "Where it gains most",
+        "With",
+        "Without",
+        "Gain",
+        "Failed without",
+    ]
+    yield "ablation", table(header, rows)
+    if idle:
+        raise measure.CheckFailed(f"These no longer pay: {', '.join(idle)}.")
