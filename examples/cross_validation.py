@@ -1,42 +1,61 @@
-"""Chooses a prior by ten-fold cross-validation: thirty fits from one compilation."""
+"""Corrects LOO by refits, for counts with an effect for each person.
+
+The data are the RAND Health Insurance Experiment's, as statsmodels ships them.
+"""
 
 import argparse
-import time
+from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
-from scipy.special import log_expit, logsumexp
+import statsmodels.api as sm
+from matplotlib import pyplot
 
 import pymc_dmh
 
-ROWS, PREDICTORS = 300, 30
-PRIOR_SCALES = (0.05, 0.5, 10.0)
+
+def build_model(visits: np.ndarray) -> pm.Model:
+    with pm.Model() as model:
+        mean, spread = pm.Normal("mean", 0.5), pm.HalfNormal("spread")
+        log_rates = pm.Normal("log_rates", mean, spread, shape=visits.size)
+        pm.Poisson("visits", pm.math.exp(log_rates), observed=visits)
+    return model
+
+
+def draw(pareto_k: np.ndarray, plain: np.ndarray, corrected: np.ndarray, path: Path) -> None:
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for label, rows in {"kept": plain == corrected, "refitted": plain != corrected}.items():
+        left.plot(np.flatnonzero(rows), pareto_k[rows], "o", label=label)
+        right.plot(plain[rows], corrected[rows], "o")
+    left.axhline(0.7, color="grey", linestyle=":")
+    left.set(xlabel="person", ylabel="Pareto k")
+    left.legend()
+    right.axline((-2, -2), slope=1, color="grey", linestyle=":")
+    right.set(xlabel="log score from PSIS", ylabel="after refits")
+    figure.savefig(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folds", type=int, default=10)
-    folds = parser.parse_args().folds
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(ROWS, PREDICTORS))
-    outcome = 1.0 * (rng.logistic(size=ROWS) < design @ rng.normal(0, 0.5, PREDICTORS))
+    parser.add_argument("--rows", type=int, default=60)
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    args = parser.parse_args()
+    people = sm.datasets.randhie.load_pandas().data.sample(args.rows, random_state=0)
+    model = build_model(people["mdvis"].to_numpy())
 
-    with pm.Model():
-        beta = pm.Normal("beta", 0, pm.Data("scale", 1.0), shape=PREDICTORS)
-        pm.Bernoulli("y", logit_p=pm.Data("x", design) @ beta, observed=pm.Data("seen", outcome))
-        # Passing this one step to every fit is what saves the compiling.
-        step = pymc_dmh.DirectionalMetropolis()
-        print("Prior scale, held-out log density, and seconds for a fit:")
-        for scale in PRIOR_SCALES:
-            began, score = time.perf_counter(), 0.0
-            for fold in range(folds):
-                held = np.arange(ROWS) % folds == fold
-                pm.set_data({"x": design[~held], "seen": outcome[~held], "scale": scale})
-                idata = pymc_dmh.sample(step=step, random_seed=rng, quiet=True)
-                draws = idata.posterior["beta"].values.reshape(-1, PREDICTORS)
-                logps = log_expit((2 * outcome[held] - 1) * (draws @ design[held].T))
-                score += logsumexp(logps, axis=0, b=1 / len(draws)).sum()
-            print(f"scale {scale:6g} {score:8.1f} {(time.perf_counter() - began) / folds:6.2f}")
+    idata = pymc_dmh.sample(model=model, log_likelihood=True, random_seed=1)
+    refits = pymc_dmh.Refitter(idata, model=model, random_seed=1)
+    plain = az.loo(idata, pointwise=True)
+    corrected = az.reloo(refits, pointwise=True)
+
+    # ArviZ 0.x has another name for each row's score.
+    scores = [getattr(one, "elpd_i", getattr(one, "loo_i", None)) for one in (plain, corrected)]
+    for label, own in zip(("PSIS", "refits"), scores, strict=True):
+        print(f"{label:8}{own.sum().item():8.1f}")
+    args.output.mkdir(parents=True, exist_ok=True)
+    path = args.output / "cross_validation.png"
+    draw(plain.pareto_k.values, *(own.values for own in scores), path)
 
 
 if __name__ == "__main__":

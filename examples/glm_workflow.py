@@ -19,6 +19,8 @@ import pymc_dmh as dmh
 # Log coinsurance rate, a physical limitation, chronic diseases, and poor self-rated health.
 PREDICTORS = ["lncoins", "physlm", "disea", "hlthp"]
 FAMILIES = ("Poisson", "negative binomial")
+# On a small model, compiling a predictive check takes far longer than running it.
+PREDICTING = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def build_model(family: str, people: pd.DataFrame) -> pm.Model:
@@ -42,7 +44,7 @@ def show(title: str, content: Any) -> None:
 
 
 def check_prior(model: pm.Model, people: pd.DataFrame) -> None:
-    visits = pm.sample_prior_predictive(500, model=model, random_seed=1).prior_predictive["visits"]
+    visits = pm.sample_prior_predictive(500, model=model, **PREDICTING).prior_predictive["visits"]
     low, high = np.quantile(visits.mean("person"), [0.05, 0.95])
     show(
         "Prior predictive check",
@@ -53,10 +55,9 @@ def check_prior(model: pm.Model, people: pd.DataFrame) -> None:
 
 def fit(model: pm.Model, draws: int) -> Any:
     with model:
-        idata = pm.sample(draws, step=dmh.DirectionalMetropolis(), chains=4, random_seed=1)
-        pm.compute_log_likelihood(idata, progressbar=False)
+        idata = dmh.sample(draws, log_likelihood=True, random_seed=1)
         pm.sample_posterior_predictive(
-            idata, extend_inferencedata=True, random_seed=1, progressbar=False
+            idata, extend_inferencedata=True, progressbar=False, **PREDICTING
         )
     return idata
 
@@ -92,7 +93,7 @@ def predict(model: pm.Model, idata: Any, people: pd.DataFrame) -> None:
     with model:
         pm.set_data({"x": people[PREDICTORS].to_numpy()}, coords={"person": people.index})
         new = pm.sample_posterior_predictive(
-            idata, predictions=True, random_seed=1, progressbar=False
+            idata, predictions=True, progressbar=False, **PREDICTING
         )
     visits = new.predictions["visits"]
     table = people[[*PREDICTORS, "mdvis"]].assign(
@@ -119,7 +120,9 @@ def main() -> None:
         diagnose(family, idata)
     check_posterior(fits, people, args.output / "visits.png")
 
-    ranking = az.compare(fits)
+    # Rows on which the usual approximation fails get a refit of their own.
+    refits = {k: dmh.Refitter(idata, model=models[k], random_seed=1) for k, idata in fits.items()}
+    ranking = az.compare({k: az.reloo(own, pointwise=True) for k, own in refits.items()})
     show("Leave-one-out comparison", ranking)
     best = ranking.index[0]
 

@@ -11,7 +11,7 @@ from tests.support.running import sample
 from tests.support.targets import evaluate
 
 ROOT = Path(__file__).parents[2]
-PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]}
 
 
 @pytest.mark.parametrize("name", pymc_dmh.__all__)
@@ -21,6 +21,14 @@ def test_every_public_name_and_option_is_documented(name):
     options = inspect.signature(public.__init__ if inspect.isclass(public) else public)
     wanted = {name, *options.parameters} - {"self", "step_options"}
     assert wanted - set(re.findall(r"\w+", code)) == set()
+
+
+@pytest.mark.parametrize("name", pymc_dmh.__all__)
+def test_a_signature_in_the_manual_shows_which_arguments_are_keywords(name):
+    parameters = inspect.signature(getattr(pymc_dmh, name)).parameters.values()
+    positional = [one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD]
+    for shown in re.findall(rf"\| `{name}\((.*?)\)` \|", "\n".join(PAGES.values())):
+        assert re.findall(r"(?:^|, )(\w+)", shown.split(", *")[0]) == positional
 
 
 def test_links_lead_somewhere():
@@ -43,7 +51,7 @@ def test_troubleshooting_quotes_pymcs_message_for_a_misplaced_option(small_model
 
 
 def test_the_manuals_tape_gives_the_manuals_numbers():
-    page, names = PAGES[ROOT / "docs/tape.md"], {"pm": pm, "np": np, **vars(pymc_dmh)}
+    page, names = PAGES[ROOT / "docs/internals/tape.md"], {"pm": pm, "np": np, **vars(pymc_dmh)}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     logp, (slope,) = evaluate(names["step"], [0.5])
     assert f"logp: {logp:.3f}" in page

@@ -126,10 +126,12 @@ def test_synthetic_control(run_example, tmp_path):
 
 
 @pytest.mark.any_pymc
-def test_cross_validation(run_example):
-    scales, scores, _ = numbers(run_example("cross_validation.py", "--folds", "3"), "scale").T
-    # The coefficients were drawn with this scale.
-    assert scales[scores.argmax()] == 0.5
+def test_cross_validation(run_example, tmp_path):
+    output = run_example("cross_validation.py", "--rows", "15")
+    plain, corrected = numbers(output, ("PSIS", "refits")).ravel()
+    # With an effect for each row, PSIS cannot undo what a row has taught the fit.
+    assert corrected < plain - 1
+    assert (tmp_path / "output/cross_validation.png").exists()
 
 
 @pytest.mark.any_pymc

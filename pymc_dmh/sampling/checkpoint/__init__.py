@@ -1,1 +1,1 @@
-"""A run on disk, from which the same call goes on. docs/sample.md describes the format."""
+"""A run on disk, from which the same call goes on. docs/internals/runs.md has the format."""
