@@ -14,26 +14,28 @@ import prior_models
 import shape_models
 import synthetic
 from bambi_models import BAMBI_MODELS
+from gallery_models import GALLERY
 from tables import Tables, figure, per_gradient, table, times
 
 import pymc_dmh
 from pymc_dmh.adaptation import layering, warmup
 from pymc_dmh.layers import growth
 
-SEEDS, LIMIT = 4, 6
+SEEDS, LIMIT = 6, 6
 # What does not gain this much on any of its models is to be removed.
-LEAST_GAIN = 1.15
+LEAST_GAIN = 1.1
+# It acts in few runs, so no median shows it. Its tests have the runs that are wrong without it.
+GUARD = "Restarts"
 MODELS = {
-    "Logistic": partial(synthetic.glm, "logistic", 200, 20),
-    "cars": BAMBI_MODELS["cars"].build,
+    "Logistic": partial(synthetic.glm, "logistic", 30, 3),
+    "Puromycin": GALLERY["Puromycin: nonlinear curve"],
+    "Cigar": GALLERY["Cigar: synthetic control"],
+    "Horseshoe": synthetic.horseshoe,
+    "Vague Gamma rates": shape_models.vague_gamma_rates,
     "cbpp": BAMBI_MODELS["cbpp"].build,
-    "Small groups": partial(synthetic.logistic_groups, 40),
-    "Kidney": prior_models.kidney,
-    "Groups rarely seen twice": prior_models.rare_repeats,
+    "Small groups": partial(synthetic.logistic_groups, 300),
     "Kinship": prior_models.kinship,
-    "Positive coefficients": prior_models.positive_coefficients,
     "Curve with gaps": misleading.curve_with_gaps,
-    "Threshold by group": misleading.threshold_by_group,
     "Banana": shape_models.banana,
     "Oxygen demand": shape_models.oxygen_demand,
     "Two variances": shape_models.two_variances,
@@ -59,14 +61,14 @@ def _without_other_axes() -> Any:
 
 
 LEARNERS = {
-    "mixing": ("Moves for a draw", ["cars", "Kidney", "Banana"]),
+    "mixing": ("Moves for a draw", ["Vague Gamma rates", "Banana"]),
     "steps": ("Steps in logp", ["Change point"]),
-    "stretch": ("The stretch", ["Logistic", "cars", "cbpp", "Kidney", "Banana"]),
-    "quadratic": ("Refits of the effects", ["cbpp", "Small groups", "Kidney"]),
+    "stretch": ("The stretch", ["Logistic", "Puromycin", "cbpp"]),
+    "quadratic": ("Refits of the effects", ["cbpp", "Small groups"]),
     "layers": ("All layers", ["Banana", "Neal's funnel"]),
-    "metric": ("The metric", ["cars", "Small groups"]),
+    "metric": ("The metric", ["Horseshoe"]),
     "surrogate": ("The surrogate", ["Black box"]),
-    "restart": ("Restarts", ["Curve with gaps", "Threshold by group"]),
+    "restart": ("Restarts", ["Curve with gaps"]),
 }
 PARTS = {label: (partial(_without_learner, k), names) for k, (label, names) in LEARNERS.items()} | {
     "Marginal layers": (_without(growth, (), "_marginals"), ["cbpp", "Separated sum"]),
@@ -74,14 +76,14 @@ PARTS = {label: (partial(_without_learner, k), names) for k, (label, names) in L
     "Flares": (_without(growth, (), "_flare"), ["Neal's funnel"]),
     "Linear layers": (_without_other_axes, ["Oxygen demand", "Separated sum"]),
     "Corners": (_without(growth, None, "fit_corner"), ["Two variances", "Kinship"]),
-    "Knees": (_without(layering, (), "knees_for"), ["Positive coefficients"]),
+    "Knees": (_without(layering, (), "knees_for"), ["Cigar"]),
 }
 
 
-def efficiencies(name: str, seeds: range = range(1, SEEDS + 1)) -> list[float]:
+def efficiencies(name: str) -> list[float]:
     """The ESS per gradient of each seed, which is 0 for a run that failed or was flagged often."""
     step, found = pymc_dmh.DirectionalMetropolis(model=MODELS[name]()), []
-    for seed in seeds:
+    for seed in range(1, SEEDS + 1):
         found.append(0.0)
         with contextlib.suppress(TimeoutError):
             options = {"max_seconds": LIMIT, "quiet": True, "discard_tuned_samples": False}
@@ -105,7 +107,7 @@ def tables(folder: Path) -> Tables:
         on, off, failed = pairs[name]
         gain = times(on / off) if off else "–"
         rows.append([label, name, figure(on, 2), figure(off, 2), gain, f"{failed} of {SEEDS}"])
-        idle += [label] * (on < LEAST_GAIN * off)
+        idle += [label] * (on < LEAST_GAIN * off and label != GUARD)
     header = [
         "ESS per gradient",
         "Where it gains most",

@@ -16,6 +16,8 @@ from tables import Tables, figure, table, times
 import pymc_dmh
 
 FOLDS, MOST_FITS, SHARE_OF_NUTPIE = 10, 7, 0.1
+# Of the folds by `pm.sample`, which all take alike.
+TIMED = 3
 SIZES = ((1000, 50), (5000, 200))
 
 
@@ -64,6 +66,16 @@ def theirs(rows: int, groups: int) -> tuple[float, float]:
     return time.perf_counter() - began, score
 
 
+def theirs_by_pymc(rows: int, groups: int) -> float:
+    """The seconds of the folds as a loop of `pm.set_data` and `pm.sample`, with no scoring."""
+    model, seconds = logistic_model(data := simulated(rows, groups)), 0.0
+    for fold in range(TIMED):
+        held = np.arange(rows) % FOLDS == fold
+        pm.set_data({name: values[~held] for name, values in data.items()}, model=model)
+        seconds += measure.timed_sample(model, measure.DEFAULT, fold)[1]
+    return seconds * FOLDS / TIMED
+
+
 def tables(folder: Path) -> Tables:
     measure.in_new_process(caches.compile_our_kernels)
     rows, misses = [], []
@@ -72,13 +84,14 @@ def tables(folder: Path) -> Tables:
         # As for us, the fit to all rows came first, and has left its code in the caches.
         measure.warm_caches(partial(logistic_model, simulated(*size)), [measure.DEFAULT])
         peer, peers_score = measure.in_new_process(theirs, *size)
+        usual = measure.in_new_process(theirs_by_pymc, *size)
         name = f"{size[0]:,} rows, {size[1]} groups"
-        seconds = [figure(value, 2) for value in (fit, folds, peer)]
-        scores = f"{score:.1f}, {peers_score:.1f}"
-        rows.append([name, *seconds, f"{folds / fit:.1f}", times(peer / folds), scores])
-        if folds > min(MOST_FITS * fit, SHARE_OF_NUTPIE * peer):
+        own = figure(fit, 2), f"{figure(folds, 2)}, {folds / fit:.1f} fits"
+        peers = (f"{figure(value, 2)}, {times(value / folds)}" for value in (usual, peer))
+        rows.append([name, *own, *peers, f"{score:.1f}, {peers_score:.1f}"])
+        if folds > min(MOST_FITS * fit, SHARE_OF_NUTPIE * usual):
             misses.append(name)
-    header = ["Seconds", "A fit", "Ten folds", "By nutpie", "In fits", "Over nutpie", "elpd"]
+    header = ["Seconds", "A fit", "Ten folds", "nutpie by `pm.sample`", "By `with_data`", "elpd"]
     yield "folds", table(header, rows)
     if misses:
         raise measure.CheckFailed(f"The folds were too slow on {'; '.join(misses)}.")

@@ -28,7 +28,8 @@ def costs(rows: int) -> dict[str, tuple[float, float]]:
         builds.append(time.perf_counter() - began)
         x = target.layout.ravel(target.request.start)
         x += np.random.default_rng(0).normal(0, 0.1, x.size)
-        calls.append(partial(target, x, np.empty(x.size)))
+        # With effects, it also reports the position and the logp as PyMC knows them.
+        calls.append(partial(target, x, np.empty(2 * x.size + 1)))
     each = (1e9 * seconds / rows for seconds in measure.least_seconds(*calls))
     return dict(zip(FAMILIES, zip(each, builds, strict=True), strict=True))
 

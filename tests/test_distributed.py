@@ -76,6 +76,15 @@ def test_threads_of_workers_that_compile_at_once_give_the_same_draws(model, loca
         assert_same_draws(pymc_dmh.sample(client=client, model=model, **RUN), local_result)
 
 
+def test_refits_give_the_same_draws_on_a_cluster(client, model):
+    idata = pymc_dmh.sample(model=model, log_likelihood=True, **RUN)
+    options = {"model": model, "random_seed": 1, "quiet": True}
+    local, remote = (pymc_dmh.Refitter(idata, client=own, **options) for own in (None, client))
+    for rows in np.array([[0], [1]]):
+        assert_same_draws(result := remote.sample(rows), local.sample(rows))
+    assert_each_follows(result.posterior["mean"], [stats.norm(1, 0.5**0.5), stats.norm()])
+
+
 @pytest.mark.any_pymc
 def test_options_reach_the_step_and_the_result(client, model, capsys):
     run = RUN | {"progressbar": True, "var_names": ["mean"], "discard_tuned_samples": False}

@@ -68,7 +68,7 @@ def test_moves_leave_exact_draws_exact(step, kinds):
 @every_list
 def test_it_is_stored_whole(kinds):
     layers = arbitrary(kinds, np.random.default_rng(0))
-    restored = storage.restored(storage.stored(layers))
+    restored = storage.loaded_layers(storage.saved_layers(layers, "layers"), "layers")
     assert list(map(type, restored)) == list(map(type, layers))
     np.testing.assert_equal(restored, layers)
 

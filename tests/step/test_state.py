@@ -101,7 +101,7 @@ RETIRED = (
 RENAMED = {".logps": ".logp", ".positions": ".x", ".gradients": ".gradient", ".held": ".schur_size"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_state_of_each_released_format_opens(models, kind, version):
     """The files hold a step's state after 90 tuning draws. They must never be written again."""

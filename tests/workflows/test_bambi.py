@@ -2,9 +2,11 @@ import bambi
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
-from tests.support.montecarlo import assert_same_posterior
+from tests.support.montecarlo import assert_follows, assert_same_posterior
 
 RUN = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -60,3 +62,19 @@ def predicted_means(idata, name):
     """Bambi's releases differ in the group that holds them."""
     groups = (getattr(idata, group, {}) for group in ("predictions", "posterior"))
     return next(group[name].values for group in groups if name in group)
+
+
+def test_a_refit_scores_its_rows_as_bambi_does(data):
+    model = bambi.Model("grouped ~ x + (1|group)", data)
+    idata = pymc_dmh.sample(model=model, log_likelihood=True, random_seed=1, quiet=True)
+    refits = pymc_dmh.Refitter(idata, model=model, random_seed=1, quiet=True)
+    result = refits.sample(rows := np.arange(20))
+    ours = refits.log_likelihood__i(rows, result).values
+    for fit, scores in ((result, ours), (idata, idata.log_likelihood["grouped"].values[..., rows])):
+        draws = {name: values.values[..., None] for name, values in fit.posterior.data_vars.items()}
+        mean = draws["Intercept"] + draws["x"] * data["x"].values[rows] + draws["1|group"][:, :, 0]
+        expected = stats.norm.logpdf(data["grouped"].values[rows], mean, draws["sigma"])
+        np.testing.assert_allclose(scores, expected, rtol=1e-8)
+    # The first group has no rows left.
+    standardised = result.posterior["1|group"][..., 0] / result.posterior["1|group_sigma"]
+    assert_follows(standardised, stats.norm())

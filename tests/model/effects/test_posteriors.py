@@ -275,9 +275,9 @@ def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinate
     assert blocks_of(step)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_stored_state_goes_on_in_its_own_coordinates(version):
-    """The files hold 90 tuning draws of releases 0.2.0 to 0.4.0. Never write them again."""
+    """The files hold 90 tuning draws of releases 0.2.0 to 0.5.0. Never write them again."""
     path = Path(__file__).parents[2] / f"step/stored/format_{version}_hierarchy.pickle"
     saved, step = pickle.loads(path.read_bytes()), schools_step(False)
     step.sampling_state = saved

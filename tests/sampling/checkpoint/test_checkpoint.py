@@ -16,8 +16,10 @@ import xarray as xr
 
 import pymc_dmh
 from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.base.log import Notice
+from pymc_dmh.chain import messages
 from pymc_dmh.sampling import executors
-from pymc_dmh.sampling.checkpoint import encoding, folder
+from pymc_dmh.sampling.checkpoint import encoding, folder, migrations
 from tests.sampling.test_sample import black_box, discrete, regression
 from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import EFFECTS, eight_schools, exact_tau, schools_step
@@ -204,7 +206,7 @@ def test_it_holds_no_pickles_and_only_appends_draws(step, finished):
         assert json.loads(dict(archive)["header"].tobytes())["format_version"] == 3
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_2", "format_2_of_state_4"])
+@pytest.mark.parametrize("name", ["format_1", "format_2", "format_2_of_state_4", "format_3"])
 def test_a_checkpoint_of_each_released_format_goes_on(step, name, tmp_path):
     """Each was cut off in the middle of tuning. Its files must never be written again."""
     copy = shutil.copytree(Path(__file__).with_name("stored") / name, tmp_path / "run")
@@ -213,3 +215,10 @@ def test_a_checkpoint_of_each_released_format_goes_on(step, name, tmp_path):
     assert contents(copy)["chain-0.draws"].startswith(before["chain-0.draws"])
     assert idata.posterior.attrs["tuning_steps"] == 200
     assert_follows(idata.posterior["tau"], exact_tau())
+
+
+def test_the_messages_of_format_2_get_their_topics():
+    said = [messages.stuck(is_often, [], False) for is_often in (False, True)]
+    said += [Notice(messages.costly(40.0, 3), "slow"), Notice(messages.noisy_function(1, 2))]
+    old = {"chains": [{"messages": [notice.text for notice in said]}]}
+    assert migrations.MIGRATIONS[2](old) == {"chains": [{"messages": said}]}
