@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import logging
 
 import matplotlib
@@ -14,6 +15,12 @@ matplotlib.use("Agg")
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Graphs and compilers make so many objects that collecting them is slow."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="module")

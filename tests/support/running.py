@@ -1,7 +1,11 @@
 """Ways to run a step in a test."""
 
+from unittest import mock
+
 import numpy as np
 import pymc as pm
+import pytensor
+from pymc.sampling import mcmc
 
 import pymc_dmh
 
@@ -19,7 +23,20 @@ def sample(step, **kwargs):
         "progressbar": False,
         "compute_convergence_checks": False,
     }
-    return pm.sample(step=step, **defaults | kwargs)
+    # Compiling the trace and the check of the start would take longer than most runs do.
+    with (
+        mock.patch.object(mcmc, "init_traces", _in_numpy(mcmc.init_traces)),
+        mock.patch.object(pm.Model, "check_start_vals", _in_numpy(pm.Model.check_start_vals)),
+    ):
+        return pm.sample(step=step, **defaults | kwargs)
+
+
+def _in_numpy(function):
+    def run(*args, **kwargs):
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            return function(*args, **kwargs)
+
+    return run
 
 
 def quick(step, **kwargs):
