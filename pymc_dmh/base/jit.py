@@ -31,8 +31,8 @@ def digest_of(*patterns: str) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_LINKED = _OPTIONS | {"pipeline_class": ForLinking}
+_OPTIONS: Any = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_LINKED: Any = _OPTIONS | {"pipeline_class": ForLinking}
 _DIGEST = digest_of("base/jit.py", "base/linking.py", "kernel/**/*.py", "layers/layer.py")
 
 
@@ -79,7 +79,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     """
     # Numba watches only a function's own file, but our functions inline code from the others.
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(**_OPTIONS, **options, _nrt=False)(function)
+    compiled = numba.njit(**_OPTIONS | options | {"_nrt": False})(function)
     # No folder may be writable.
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(function)
