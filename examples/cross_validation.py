@@ -47,7 +47,7 @@ def main() -> None:
     idata = pymc_dmh.sample(model=model, log_likelihood=True, random_seed=1)
     refits = pymc_dmh.Refitter(idata, model=model, random_seed=1)
     plain = az.loo(idata, pointwise=True)
-    corrected = az.reloo(refits, pointwise=True)
+    corrected = az.reloo(refits)
 
     # ArviZ 0.x has another name for each row's score.
     scores = [getattr(one, "elpd_i", getattr(one, "loo_i", None)) for one in (plain, corrected)]

@@ -122,7 +122,7 @@ def main() -> None:
 
     # Rows on which the usual approximation fails get a refit of their own.
     refits = {k: dmh.Refitter(idata, model=models[k], random_seed=1) for k, idata in fits.items()}
-    ranking = az.compare({k: az.reloo(own, pointwise=True) for k, own in refits.items()})
+    ranking = az.compare({k: az.reloo(own) for k, own in refits.items()})
     show("Leave-one-out comparison", ranking)
     best = ranking.index[0]
 

@@ -18,7 +18,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.sampling import executors
 from tests.support.montecarlo import assert_each_follows
 from tests.support.ops import BlackBox
-from tests.support.running import assert_same_draws, sample
+from tests.support.running import assert_same_draws, pymcs_sample
 
 RUN = {"draws": 300, "tune": 200, "chains": 4, "random_seed": 1, "progressbar": False}
 
@@ -58,7 +58,7 @@ def model():
 @pytest.fixture(scope="module")
 def local_result(model):
     with model:
-        return sample(DirectionalMetropolis(), **RUN)
+        return pymcs_sample(DirectionalMetropolis(), **RUN)
 
 
 def test_the_result_is_that_of_pm_sample(client, model, local_result):
@@ -101,7 +101,7 @@ def test_options_reach_the_step_and_the_result(client, model, capsys):
 def test_discrete_variables_get_pymcs_steps(client, mixture_model):
     with mixture_model:
         remote = pymc_dmh.sample(client=client, **RUN)
-        assert_same_draws(remote, sample(DirectionalMetropolis(), **RUN))
+        assert_same_draws(remote, pymcs_sample(DirectionalMetropolis(), **RUN))
 
 
 @pytest.mark.any_pymc
@@ -150,7 +150,7 @@ def test_a_worker_killed_mid_run_costs_a_round(client, tmp_path, monkeypatch):
         pm.Potential("density", BlackBox(logp)(pm.Flat("x", shape=2)))
         run = RUN | {"chains": 1, "draws": 3000, "discard_tuned_samples": False}
         idata = pymc_dmh.sample(client=client, **run)
-        assert_same_draws(idata, sample(DirectionalMetropolis(), **run))
+        assert_same_draws(idata, pymcs_sample(DirectionalMetropolis(), **run))
     assert marker.exists()
     needed = sum(
         int(idata[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")

@@ -94,7 +94,9 @@ class Reference:
         slopes: Any = pytensor.grad(logp, self._continuous, disconnected_inputs="ignore")
         # Asking PyTensor 2 for a rewrite that is not yet imported would break its import.
         lowering = ["lower_xtensor"] if has_dims(self.terms) else []
-        return rewrite_graph(clone_replace(slopes), [*lowering, "canonicalize", "stabilize"])
+        # Without shapes, PyTensor 2 would rewrite some graphs with an `Alloc` for ever.
+        rewrites = [*lowering, "ShapeOpt", "canonicalize", "stabilize"]
+        return rewrite_graph(clone_replace(slopes), rewrites)
 
     def _arguments(self, point: PointType) -> list[np.ndarray]:
         return [np.asarray(point[v.name], dtype=v.dtype) for v in self._variables]

@@ -9,7 +9,7 @@ from scipy import special, stats
 from pymc_dmh import DirectionalMetropolis
 from tests.support.montecarlo import assert_follows, marginals_on
 from tests.support.ops import BlackBox
-from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample, quick
 
 pytestmark = [pytest.mark.any_pymc, pytest.mark.filterwarnings("error:The posterior of")]
 
@@ -62,7 +62,7 @@ def test_a_chain_with_steps_is_stored_and_does_not_depend_on_who_runs_it():
         assert sorted(saved.chain["adapter.steps.places"]) == [1, 2, 3]
         np.testing.assert_equal(advance(second, point, 80), advance(first, point, 80))
         run = {"draws": 30, "tune": 100, "chains": 2, "var_names": ["early"]}
-        assert_same_draws(quick(first, **run), sample(second, **run))
+        assert_same_draws(quick(first, **run), pymcs_sample(second, **run))
 
 
 def test_a_kink_or_a_wall_is_no_step():

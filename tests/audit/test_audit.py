@@ -26,7 +26,7 @@ from pymc_dmh.sampling import recorder
 from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import eight_schools, every_kind, exact_tau, schools_step
 from tests.support.priors import gaussian_process, heavy_schools, synthetic_control
-from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample, quick
 from tests.support.tapes import every_loop
 from tests.support.targets import assert_same_as_pymc, blocks_of, is_fused
 
@@ -287,7 +287,7 @@ def only_in_shortcuts(monkeypatch, change):
 
 
 @pytest.mark.parametrize("name", FAR_FAULTS)
-@pytest.mark.parametrize(("run", "tune"), [(sample, 100), (sample, 0), (quick, 100)])
+@pytest.mark.parametrize(("run", "tune"), [(pymcs_sample, 100), (pymcs_sample, 0), (quick, 100)])
 def test_a_fault_that_shows_only_in_the_bulk_is_dropped(run, tune, name, monkeypatch, fallbacks):
     term, named = FAR_FAULTS[name]
     with far_from_its_start() as model:
@@ -364,7 +364,9 @@ def test_a_late_fault_in_pm_sample_keeps_the_draws_and_warns(monkeypatch):
     faulty_after_tuning(monkeypatch)
     warns = pytest.warns(UserWarning, match='may be wrong.*gradient="autodiff", tape=False')
     with far_from_its_start(), warns:
-        assert sample(DirectionalMetropolis(), tune=20, draws=50).posterior.sizes["draw"] == 50
+        assert (
+            pymcs_sample(DirectionalMetropolis(), tune=20, draws=50).posterior.sizes["draw"] == 50
+        )
 
 
 def test_a_change_of_variables_that_loses_digits_is_dropped(monkeypatch, fallbacks):

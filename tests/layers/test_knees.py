@@ -9,7 +9,7 @@ from pymc_dmh.layers.density import Fit
 from tests.support.coordinates import arbitrary_knee, assert_exact_map, layers_of
 from tests.support.montecarlo import assert_follows, marginals_on
 from tests.support.priors import DONORS, TREATED, synthetic_control
-from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample, quick
 
 _rng = np.random.default_rng(1)
 DESIGN = _rng.normal(size=(60, 1)) + 0.05 * _rng.normal(size=(60, 2))
@@ -119,7 +119,7 @@ def test_a_chain_with_knees_is_stored_and_does_not_depend_on_who_runs_it():
     np.testing.assert_equal(advance(second, point, 100), advance(first, point, 100))
     with model:
         run = {"draws": 30, "tune": 100}
-        assert_same_draws(sample(first, cores=2, **run), sample(second, **run))
+        assert_same_draws(pymcs_sample(first, cores=2, **run), pymcs_sample(second, **run))
     saved.chain["layers.0.firsts"] += 1
     second.sampling_state = saved
     with pytest.raises(ValueError, match="layers are for a model with other variables"):

@@ -9,7 +9,7 @@ from benchmarks import shape_models as shapes
 from pymc_dmh import DirectionalMetropolis
 from tests.support.coordinates import layers_of
 from tests.support.montecarlo import assert_follows, marginals_on
-from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample, quick
 
 pytestmark = pytest.mark.filterwarnings(
     "error:The posterior of",
@@ -158,7 +158,7 @@ def test_they_work_beside_another_step_and_on_pytensors_code():
     with shapes.banana() as model:
         pm.Normal("shifted", pm.Bernoulli("coin", 0.3))
         step = DirectionalMetropolis([model["x"]], compile_kwargs={"mode": "FAST_RUN"})
-        draws = sample(step, draws=2000).posterior
+        draws = pymcs_sample(step, draws=2000).posterior
     assert "compiled by PyTensor" in repr(step)
     assert "Bend" in dict(layers_of(step))
     assert_follows(draws["x"][..., 0], stats.norm(0, 10), 1000, TAILS)
@@ -173,6 +173,6 @@ def test_a_chain_with_layers_is_stored_and_does_not_depend_on_who_runs_it(tmp_pa
         np.testing.assert_equal(advance(second, point, 130), advance(first, point, 130))
         run = {"draws": 20, "tune": 200, "chains": 2}
         expected = quick(first, checkpoint=tmp_path, **run)
-        assert_same_draws(sample(second, cores=2, **run), expected)
+        assert_same_draws(pymcs_sample(second, cores=2, **run), expected)
         longer = run | {"draws": 40}
         assert_same_draws(quick(None, checkpoint=tmp_path, **longer), quick(first, **longer))

@@ -19,7 +19,7 @@ from pymc_dmh.model.running import compiled, runnable
 from pymc_dmh.model.tape import draft
 from tests.support.montecarlo import assert_follows
 from tests.support.multilevel import eight_schools
-from tests.support.running import quick, sample
+from tests.support.running import pymcs_sample, quick
 from tests.support.targets import assert_same_as_pymc, evaluate
 
 _rng = np.random.default_rng(0)
@@ -191,7 +191,7 @@ def test_a_model_whose_tape_calls_lapack_has_the_right_posterior():
         rho = pm.Uniform("rho", -1, 1)
         pm.MvNormal("y", np.zeros(2), pt.stacklists([[1, rho], [rho, 1]]), observed=rows)
         step = DirectionalMetropolis(tape=True)
-        draws = sample(step, cores=2).posterior["rho"]
+        draws = pymcs_sample(step, cores=2).posterior["rho"]
     assert Code.ROUTINE in [line.code for line in tape_of(step).program.lines]
     edges = np.linspace(-1, 1, 1001)
     middles = (edges[1:] + edges[:-1]) / 2

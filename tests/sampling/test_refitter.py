@@ -63,7 +63,7 @@ def multilevel():
 def test_reloo_corrects_the_groups_of_one_row(multilevel):
     model, idata = multilevel
     refits = Recorded(idata, model=model, draws=4000, **SILENT)
-    plain, corrected = az.loo(idata, pointwise=True), az.reloo(refits, pointwise=True)
+    plain, corrected = az.loo(idata, pointwise=True), az.reloo(refits)
     name = "elpd_i" if hasattr(plain, "elpd_i") else "loo_i"
     assert len(refits.refits) == np.count_nonzero(plain.pareto_k > 0.7) > 0
     for rows, densities in refits.refits:

@@ -25,7 +25,7 @@ from pymc_dmh.sampling import executors
 from tests.support.montecarlo import assert_gaussian
 from tests.support.multilevel import eight_schools
 from tests.support.ops import BlackBox
-from tests.support.running import assert_same_draws, sample
+from tests.support.running import assert_same_draws, pymcs_sample
 
 RUN = {"draws": 120, "tune": 90, "chains": 3, "random_seed": 1, "progressbar": False}
 
@@ -63,7 +63,7 @@ def groups_of(result):
 def test_the_result_is_that_of_pm_sample_for_any_cores_and_rounds(build, monkeypatch):
     with build() as model:
         step, run = DirectionalMetropolis(), RUN | {"discard_tuned_samples": False}
-        expected = sample(step, **run)
+        expected = pymcs_sample(step, **run)
         results = [pymc_dmh.sample(step=step, cores=cores, **run) for cores in (1, 2)]
         for executor in (executors.Caller, executors.Threads, executors.Processes):
             monkeypatch.setattr(executor, "seconds", 0.002)
@@ -98,7 +98,7 @@ def test_keywords_of_pm_sample_are_honoured(caplog, capsys):
     with regression(), caplog.at_level(logging.INFO, "pymc"):
         ours = pymc_dmh.sample(quiet=True, **keywords | {"progressbar": True})
         assert not caplog.text + "".join(capsys.readouterr())
-        assert_same_draws(ours, sample(DirectionalMetropolis(), **keywords))
+        assert_same_draws(ours, pymcs_sample(DirectionalMetropolis(), **keywords))
     assert ours.observed_data["y"].dims == ("row",)
 
 

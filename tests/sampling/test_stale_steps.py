@@ -14,7 +14,7 @@ from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
 from tests.support.montecarlo import assert_expectation, assert_follows
-from tests.support.running import PYMC_6, assert_same_draws, quick, sample
+from tests.support.running import PYMC_6, assert_same_draws, pymcs_sample, quick
 
 
 def test_pymcs_steps_follow_a_new_number_of_categories():
@@ -28,7 +28,7 @@ def test_pymcs_steps_follow_a_new_number_of_categories():
         assert_expectation(draws == level, 1 / 6)
 
 
-@pytest.mark.parametrize("run", [sample, quick])
+@pytest.mark.parametrize("run", [pymcs_sample, quick])
 def test_terms_added_to_the_model_are_taken_up(run):
     with pm.Model():
         x, step = pm.Normal("x"), DirectionalMetropolis()
@@ -74,7 +74,7 @@ def test_a_fit_depends_on_no_earlier_data(define, tape):
         for k in [0, 1, 0, *rng.integers(len(changes), size=6 if tape else 0)]:
             pm.set_data(changes[k])
             fresh = quick(DirectionalMetropolis(tape=tape), **short)
-            for run in rng.permutation([quick, sample]):
+            for run in rng.permutation([quick, pymcs_sample]):
                 again = run(step, **short)
                 for name in ("lp", "n_steps"):
                     np.testing.assert_array_equal(
@@ -90,7 +90,7 @@ def test_the_default_tune_follows_the_size_of_the_model():
         for size, tune in [(3, 350), (300, 1000), (3, 350)]:
             pm.set_data({"mean": np.zeros(size)})
             assert step.default_tune_steps == tune
-            for run in [sample] * PYMC_6 + [quick]:
+            for run in [pymcs_sample] * PYMC_6 + [quick]:
                 assert run(step, draws=5, tune=None, chains=1).posterior.tuning_steps == tune
 
 
@@ -110,7 +110,7 @@ def test_new_data_may_hold_a_nan_that_the_model_guards(rows, likelihood, tmp_pat
 
 
 @pytest.mark.skipif(not hasattr(optimization, "freeze_model"), reason="new in PyMC 6.5")
-@pytest.mark.parametrize("run", [sample, quick])
+@pytest.mark.parametrize("run", [pymcs_sample, quick])
 def test_a_frozen_model_is_sampled_and_follows_its_data(run):
     with pm.Model() as model:
         effects = pm.Normal("e", pm.Normal("m"), pm.Data("scale", 1.0), shape=3)

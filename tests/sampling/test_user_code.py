@@ -21,7 +21,7 @@ from pymc_dmh.sampling import executors
 from tests.sampling.test_sample import black_box
 from tests.support.montecarlo import assert_each_follows, assert_follows
 from tests.support.ops import BlackBox
-from tests.support.running import assert_same_draws, quick, sample
+from tests.support.running import assert_same_draws, pymcs_sample, quick
 
 WORK_AREA = np.zeros(2)
 
@@ -123,7 +123,7 @@ def test_each_chain_has_its_own_copy_of_a_step_that_declares_no_state(cores, mon
     run = {"draws": 600, "tune": 100, "chains": 3}
     model, steps = beside_a_third_party(nested=True)
     with model:
-        expected = sample(steps, cores=2, **run)
+        expected = pymcs_sample(steps, cores=2, **run)
     for executor in (executors.Caller, executors.Processes):
         monkeypatch.setattr(executor, "seconds", 0.01)
     assert_same_draws(found := quick(steps, cores=cores, **run), expected)

@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 
 from pymc_dmh import DirectionalMetropolis
-from tests.support.running import assert_same_draws, sample
+from tests.support.running import assert_same_draws, pymcs_sample
 
 SHORT = {"draws": 50, "tune": 90, "chains": 2}
 
@@ -20,27 +20,27 @@ def run(request, small_model, mixture_model):
     """A step that has been used, with its model and its result."""
     with small_model if request.param == "alone" else mixture_model as model:
         step = DirectionalMetropolis()
-        return model, step, sample(step, **SHORT)
+        return model, step, pymcs_sample(step, **SHORT)
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_processes_give_the_same_draws(run, method):
     model, step, expected = run
     with model:
-        assert_same_draws(sample(step, cores=2, mp_ctx=method, **SHORT), expected)
+        assert_same_draws(pymcs_sample(step, cores=2, mp_ctx=method, **SHORT), expected)
 
 
 def test_a_used_step_and_a_new_one_give_the_same_draws(run):
     model, step, expected = run
     with model:
-        assert_same_draws(sample(step, **SHORT), expected)
-        assert_same_draws(sample(DirectionalMetropolis(), **SHORT), expected)
+        assert_same_draws(pymcs_sample(step, **SHORT), expected)
+        assert_same_draws(pymcs_sample(DirectionalMetropolis(), **SHORT), expected)
 
 
 def test_chains_and_seeds_differ(run):
     model, step, expected = run
     with model:
-        other = sample(step, random_seed=2, **SHORT)
+        other = pymcs_sample(step, random_seed=2, **SHORT)
     chains = [
         set(chain.flat) for idata in (expected, other) for chain in idata.posterior["x"].values
     ]
@@ -52,7 +52,7 @@ def test_no_tuning_leaks_from_chain_to_chain(small_model, adapt):
     with small_model:
         step = DirectionalMetropolis(adapt=adapt, batch_size=10)
         near, far = (
-            sample(step, initvals=[{"s": first}, {"s": 1.0}], **SHORT).posterior["x"].values
+            pymcs_sample(step, initvals=[{"s": first}, {"s": 1.0}], **SHORT).posterior["x"].values
             for first in (1.0, 5.0)
         )
     assert (near[0] != far[0]).any()
@@ -65,7 +65,9 @@ def test_a_model_large_enough_for_threaded_blas_gives_the_same_draws():
     with pm.Model():
         pm.Normal("y", design @ pm.Normal("beta", shape=60), 1, observed=rng.normal(size=3000))
         step = DirectionalMetropolis()
-        assert_same_draws(sample(step, **SHORT), sample(step, cores=2, blas_cores=2, **SHORT))
+        assert_same_draws(
+            pymcs_sample(step, **SHORT), pymcs_sample(step, cores=2, blas_cores=2, **SHORT)
+        )
 
 
 PROGRAM = """

@@ -11,7 +11,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.kernel import loop
 from pymc_dmh.model.target import Target
 from tests.support.montecarlo import assert_small_posterior
-from tests.support.running import advance, assert_same_draws, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_chains_start_apart(small_model):
     # With so small a scale, the first draw is all but the start.
     step = DirectionalMetropolis(model=small_model, scale=1e-6)
     with small_model:
-        idata = sample(step, draws=1, tune=1, chains=20, discard_tuned_samples=False)
+        idata = pymcs_sample(step, draws=1, tune=1, chains=20, discard_tuned_samples=False)
     assert (idata.warmup_posterior["x"].std("chain").values > [0.25, 1.5]).all()
 
 
@@ -69,19 +69,19 @@ def test_chains_start_apart(small_model):
 def test_the_papers_algorithms_give_the_posterior(small_model, options):
     with small_model:
         step = DirectionalMetropolis(metric=[0.25, 9, 0.4], steps_per_draw=5, **options)
-        assert_small_posterior(sample(step))
+        assert_small_posterior(pymcs_sample(step))
 
 
 def test_the_papers_defaults_are_one_unwhitened_langevin_move(small_model):
     with small_model:
-        stats = sample(DirectionalMetropolis(adapt="none", scale=0.6), draws=5).sample_stats
+        stats = pymcs_sample(DirectionalMetropolis(adapt="none", scale=0.6), draws=5).sample_stats
     first = {name: values.values[0, 0] for name, values in stats.items()}
     assert [first[name] for name in ("scale", "drift", "stretch", "n_moves")] == [0.6, 0.18, 1, 1]
 
 
 def test_admh_warns_when_it_ends_far_from_its_target(small_model):
     with small_model, pytest.warns(UserWarning, match="far from target_accept"):
-        sample(DirectionalMetropolis(adapt="admh", scale=0.01), draws=5)
+        pymcs_sample(DirectionalMetropolis(adapt="admh", scale=0.01), draws=5)
 
 
 def test_the_compiled_loop_is_the_default(small_model, monkeypatch):
@@ -94,10 +94,10 @@ def test_the_compiled_loop_is_the_default(small_model, monkeypatch):
 def test_both_loops_give_the_same_draws(small_model, monkeypatch):
     with small_model:
         step = DirectionalMetropolis()
-        compiled = sample(step, draws=100, tune=100)
+        compiled = pymcs_sample(step, draws=100, tune=100)
         monkeypatch.setattr(Target, "pointer", None)
         monkeypatch.delattr(loop, "compiled_moves")
-        interpreted = sample(step, draws=100, tune=100)
+        interpreted = pymcs_sample(step, draws=100, tune=100)
     for name in ("x", "s"):
         np.testing.assert_allclose(compiled.posterior[name], interpreted.posterior[name], rtol=1e-6)
 
@@ -125,7 +125,7 @@ def test_the_progress_bar_shows_acceptance_scale_and_moves(small_model, capsys, 
     # PyMC binds the stream on import.
     monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr)
     with small_model:
-        shown = sample(DirectionalMetropolis(), draws=20, tune=20, progressbar=True)
-        assert_same_draws(shown, sample(DirectionalMetropolis(), draws=20, tune=20))
+        shown = pymcs_sample(DirectionalMetropolis(), draws=20, tune=20, progressbar=True)
+        assert_same_draws(shown, pymcs_sample(DirectionalMetropolis(), draws=20, tune=20))
     output = "".join(capsys.readouterr())
     assert all(header in output for header in ("Acceptance", "Scale", "Moves"))

@@ -12,7 +12,7 @@ import pymc_dmh
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 
-def sample(step, **kwargs):
+def pymcs_sample(step, **kwargs):
     """`pm.sample`, seeded, in this process and without the checks that the tests make better."""
     defaults = {
         "draws": 1000,
@@ -23,12 +23,16 @@ def sample(step, **kwargs):
         "progressbar": False,
         "compute_convergence_checks": False,
     }
-    # Compiling the trace and the check of the start would take longer than most runs do.
+    return pm.sample(step=step, **defaults | kwargs)
+
+
+def sample(step, **kwargs):
+    """`pymcs_sample` with a trace that is not compiled, whose last digits may differ."""
     with (
         mock.patch.object(mcmc, "init_traces", _in_numpy(mcmc.init_traces)),
         mock.patch.object(pm.Model, "check_start_vals", _in_numpy(pm.Model.check_start_vals)),
     ):
-        return pm.sample(step=step, **defaults | kwargs)
+        return pymcs_sample(step, **kwargs)
 
 
 def _in_numpy(function):

@@ -127,7 +127,7 @@ def test_synthetic_control(run_example, tmp_path):
 
 @pytest.mark.any_pymc
 def test_cross_validation(run_example, tmp_path):
-    output = run_example("cross_validation.py", "--rows", "15")
+    output = run_example("cross_validation.py")
     plain, corrected = numbers(output, ("PSIS", "refits")).ravel()
     # With an effect for each row, PSIS cannot undo what a row has taught the fit.
     assert corrected < plain - 1

@@ -22,7 +22,9 @@ class PartialModel(pm.Model):
     def of(cls, model: pm.Model, rv: TensorVariable, shape: tuple[int, ...]) -> "PartialModel":
         partial = object.__new__(cls)
         kept = pytensor.shared(np.ones(shape, dtype=bool), "kept rows", shape=shape)
-        partial.__dict__ = vars(model) | {"kept": {rv: kept}}
+        # PyMC 5's `sample_posterior_predictive` lists each observed variable once more.
+        observed = list(dict.fromkeys(model.observed_RVs))
+        partial.__dict__ = vars(model) | {"kept": {rv: kept}, "observed_RVs": observed}
         return partial
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:

@@ -12,7 +12,7 @@ from pymc_dmh.adaptation.effects.settings import best_setting
 from tests.support.coordinates import assert_exact_map
 from tests.support.montecarlo import assert_follows, assert_same_posterior, marginals_on
 from tests.support.multilevel import eight_schools
-from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample, quick
 from tests.support.targets import blocks_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in", "ignore:A chain")
@@ -61,8 +61,8 @@ def test_the_outcome_does_not_depend_on_how_the_chain_is_run(tmp_path):
         step, run = DirectionalMetropolis(), {"draws": 20, "tune": 200, "chains": 2}
         run |= {"var_names": ["slope", "midpoint"]}
         expected = quick(step, checkpoint=tmp_path, **run)
-        assert_same_draws(sample(step, **run), expected)
-        assert_same_draws(sample(DirectionalMetropolis(), cores=2, **run), expected)
+        assert_same_draws(pymcs_sample(step, **run), expected)
+        assert_same_draws(pymcs_sample(DirectionalMetropolis(), cores=2, **run), expected)
         longer = run | {"draws": 40}
         assert_same_draws(quick(None, checkpoint=tmp_path, **longer), quick(step, **longer))
     step.set_rng(1)

@@ -23,14 +23,14 @@ from tests.support.montecarlo import (
     rank_of_truth,
 )
 from tests.support.multilevel import EFFECTS, eight_schools, exact_tau, schools_step
-from tests.support.running import advance, assert_same_draws, quick, sample
+from tests.support.running import advance, assert_same_draws, pymcs_sample, quick
 from tests.support.targets import blocks_of
 
 
 @pytest.mark.parametrize("centred", [True, False])
 def test_eight_schools(centred, caplog):
     with eight_schools(centred) as model, caplog.at_level(logging.INFO, "pymc"):
-        idata = sample(DirectionalMetropolis(), chains=4)
+        idata = pymcs_sample(DirectionalMetropolis(), chains=4)
     (line,) = [record.message for record in caplog.records if record.name == "pymc.dmh"]
     assert line.endswith("theta (centred)" if centred else "z (non-centred)")
     assert not idata.sample_stats["diverging"].any()
@@ -214,7 +214,7 @@ def test_beside_a_step_for_the_mean_and_with_new_data():
         pm.set_data({"effects": 2 * EFFECTS})
         assert blocks_of(steps[0])
         assert_follows(
-            sample(steps, draws=3000, tune=300).posterior["tau"], exact_tau(2 * EFFECTS), 100
+            pymcs_sample(steps, draws=3000, tune=300).posterior["tau"], exact_tau(2 * EFFECTS), 100
         )
 
 
@@ -254,7 +254,9 @@ def test_states_and_processes_give_the_very_same_draws():
         DirectionalMetropolis(model=model, reparameterize=False).sampling_state = saved
     with model:
         run = {"draws": 30, "tune": 50}
-        assert_same_draws(sample(first, cores=2, mp_ctx="spawn", **run), sample(second, **run))
+        assert_same_draws(
+            pymcs_sample(first, cores=2, mp_ctx="spawn", **run), pymcs_sample(second, **run)
+        )
 
 
 def test_a_state_from_before_the_change_of_variables_goes_on_in_pymcs_coordinates():

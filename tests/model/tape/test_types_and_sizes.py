@@ -13,7 +13,7 @@ from pymc_dmh import DirectionalMetropolis
 from pymc_dmh.model.running import runnable
 from pymc_dmh.model.tape.rules.scalars import SCALARS
 from tests.support.montecarlo import assert_follows
-from tests.support.running import assert_same_draws, quick, sample
+from tests.support.running import assert_same_draws, pymcs_sample, quick
 from tests.support.tapes import GRAPHS, on_tape_and_in_pytensor, scalar_op_named
 from tests.support.targets import evaluate
 
@@ -66,7 +66,7 @@ def stored_by_both(define):
         for k, found in enumerate(define(pm.Normal("x", shape=6))):
             pm.Deterministic(f"d{k}", found)
         step, run = DirectionalMetropolis(), {"draws": 20, "tune": 10, "chains": 1}
-        return quick(step, **run).posterior, sample(step, **run).posterior
+        return quick(step, **run).posterior, pymcs_sample(step, **run).posterior
 
 
 def test_truths_that_are_added_at_an_index_are_stored_as_pm_sample_stores_them():
@@ -149,7 +149,7 @@ def test_the_stored_eigenvectors_are_those_that_the_chain_saw():
         pm.Normal("y", pm.Deterministic("f", v @ (pt.sqrt(w) * z)), 0.1, observed=np.sin(5 * t))
         run = {"draws": 100, "tune": 100, "chains": 2}
         step = DirectionalMetropolis(steps_per_draw=5)
-        assert_same_draws(idata := quick(step, **run), sample(step, **run))
+        assert_same_draws(idata := quick(step, **run), pymcs_sample(step, **run))
     draws = idata.posterior
     logp = stats.norm.logpdf(draws["f"], np.sin(5 * t), 0.1) + stats.norm.logpdf(draws["z"])
     logp = logp.sum(axis=-1) + stats.norm.logpdf(np.log(draws["length"]), -1.5, 0.3)
