@@ -4,11 +4,11 @@ from functools import partial
 from pathlib import Path
 
 import measure
-from measure import LOW_RANK, OURS, WHOLE_RUN
+from measure import LOW_RANK, OURS
 from posteriors import POSTERIORS
 from tables import Tables, cell, figure, per_gradient, ratio, table, times
 
-SEEDS = {OURS: 1, WHOLE_RUN: 1, LOW_RANK: 1}
+SEEDS = {OURS: 1, LOW_RANK: 1}
 LIMIT = 30
 NAMES = ("kidiq", "nes2000", "diamonds", "wells")
 

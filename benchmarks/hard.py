@@ -25,5 +25,6 @@ def _row(name: str, build: Build, peer: str) -> list[str]:
 def tables(folder: Path) -> Tables:
     header = ["ESS per second", *COLUMNS]
     yield "horseshoes", table(header, [_row(*model, CAREFUL) for model in HORSESHOES.items()])
-    others = ("Banana", synthetic.banana, CAREFUL), ("BYM2", partial(BYM2.model, folder), DEFAULT)
+    ridge = "A thin ridge", synthetic.banana, CAREFUL
+    others = ridge, ("BYM2", partial(BYM2.model, folder), DEFAULT)
     yield "hard", table(header, [_row(*case) for case in others])

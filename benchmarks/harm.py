@@ -11,7 +11,7 @@ from measure import OURS, PLAIN, Build
 from misleading import MISLEADING
 from multilevel_models import MULTILEVEL
 from smooth_models import SMOOTHS
-from tables import Tables, cell, figure, per_gradient, per_second, ratio, table, times
+from tables import Tables, cell, per_second, ratio, table, times
 
 SEEDS, LIMIT = 3, 20
 LEAST_RATIO = 0.7
@@ -37,9 +37,8 @@ def tables(folder: Path) -> Tables:
         plain = measure.seeded_scores(partial(measure.run, build, PLAIN), SEEDS, limit)
         gain = ratio(ours, plain)
         harmed += [name] * (not speed or (gain is not None and gain < LEAST_RATIO))
-        efficiency = figure(median(map(per_gradient, ours)), 2)
-        rows.append([name, cell(ours), cell(plain), times(gain), efficiency])
+        rows.append([name, cell(plain), times(gain)])
         measure.note(", ".join(rows[-1]))
-    yield "harm", table(["ESS per second", OURS, PLAIN, "Ratio", "DMH's ESS per gradient"], rows)
+    yield "harm", table(["ESS per second", PLAIN, "The default over that"], rows)
     if harmed:
         raise measure.CheckFailed(f"The change of variables harms {', '.join(harmed)}.")

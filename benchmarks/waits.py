@@ -44,11 +44,11 @@ def _seconds(build: measure.Build, sampler: str) -> float:
 
 
 def _pymcs_own_seconds(build: measure.Build) -> float:
-    """To compile what `pm.sample` needs for any step: the start, its check and the trace."""
+    """To compile what `pm.sample` needs for any step: the start and the trace."""
     with build() as model:
         began = time.perf_counter()
-        model.check_start_vals(point := model.initial_point())
-        pm.backends.NDArray(test_point=point)
+        trace = pm.backends.NDArray(test_point=(point := model.initial_point()))
+        trace.fn(*point.values())
     return time.perf_counter() - began
 
 

@@ -1,6 +1,7 @@
 """Looks far out for tails that fall more slowly than an exponential, which no chain would reach."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -26,7 +27,8 @@ def heavy_places(walker: Walker, points: Point, left_out: np.ndarray) -> np.ndar
     scores = single_scores(points.x.T, points.gradient.T)
     scores[left_out] = 0.0
     suspects = np.argsort(-scores)[: min(_MAX_PROBED, np.count_nonzero(scores > _SUSPECT))]
-    return suspects[[_is_heavy(walker, points, np.eye(1, walker.size, k)[0]) for k in suspects]]
+    directions = (np.eye(1, walker.size, k)[0] for k in suspects)
+    return suspects[_are_heavy(walker, points, directions)] if suspects.size else suspects
 
 
 def unshortened_tails(walker: Walker, tuning: Tuning) -> np.ndarray:
@@ -40,26 +42,30 @@ def unshortened_tails(walker: Walker, tuning: Tuning) -> np.ndarray:
     columns, direction = Columns(points, left_out), np.zeros(walker.size)
     places = columns.places[: columns.joint]
     score, direction[places] = oddest_direction(points.x[:, places], points.gradient[:, places])
-    if not (_SUSPECT_SUM < score < math.inf and _is_heavy(walker, points, direction)):
+    if not (_SUSPECT_SUM < score < math.inf and _are_heavy(walker, points, [direction])[0]):
         return found
     parts = np.abs(direction) / points.x.std(axis=0)
     return np.flatnonzero(parts > parts.max() / 2)
 
 
-def _is_heavy(walker: Walker, points: Point, direction: np.ndarray) -> bool:
+def _are_heavy(walker: Walker, points: Point, directions: Iterable[np.ndarray]) -> list[bool]:
     middle = points.x[np.argsort(points.logp)[len(points.x) // 2]]
-    along = (points.x - middle) @ direction / (direction @ direction)
-    if not (width := along.std()) > 0:
-        return False
     # Other steps may have changed the density since the point was stored.
     failure, logp = walker.failure, _logp_at(walker, middle)
-    centre = middle + np.median(along) * direction
-    is_heavy = math.isfinite(logp) and any(
-        all(_logp_at(walker, centre + k * way) > logp - fall for k, fall in _LEAST_FALLS.items())
-        for way in (width * direction, -width * direction)
-    )
-    walker.failure = failure
-    return is_heavy
+
+    def is_heavy(direction: np.ndarray) -> bool:
+        own = np.flatnonzero(direction)
+        along = (points.x[:, own] - middle[own]) @ direction[own] / (direction @ direction)
+        if not ((width := along.std()) > 0 and math.isfinite(logp)):
+            return False
+        centre, falls = middle + np.median(along) * direction, _LEAST_FALLS.items()
+        return any(
+            all(_logp_at(walker, centre + k * way) > logp - fall for k, fall in falls)
+            for way in (width * direction, -width * direction)
+        )
+
+    found, walker.failure = list(map(is_heavy, directions)), failure
+    return found
 
 
 def _logp_at(walker: Walker, x: np.ndarray) -> float:

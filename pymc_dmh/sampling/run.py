@@ -228,7 +228,7 @@ class Run:
         traces = traces_of(self._setup, self._histories, self._recording, self._stop)
         keywords = dataclasses.replace(self._keywords, **changes)
         first = self._setup.tune if keywords.discard_tuned_samples else 0
-        traces, length = most_draws(traces, first)
+        traces, length = most_draws(traces, self._setup.tune)
         self._chains_kept = [trace.chain for trace in traces]
         # PyMC would log the few flagged draws that a warning has told of as an error.
         is_mild = self._said("stuck briefly")

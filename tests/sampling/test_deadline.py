@@ -61,3 +61,17 @@ def test_it_stops_a_draw_that_would_never_end(cores):
         step = pymc_dmh.DirectionalMetropolis(adapt="none", scale=1e-3, steps_per_draw=10**4)
         with pytest.raises(TimeoutError, match="too early to say"):
             pymc_dmh.sample(step=step, max_seconds=0.5, **RUN | {"cores": cores})
+
+
+def test_chains_that_are_still_tuning_are_dropped_also_if_tuning_is_kept(model, monkeypatch):
+    def only_the_first_gets_far(self, until, between):
+        advance(self, 50, between)
+        self._histories = self._histories[:1]
+        advance(self, 230, between)
+        raise KeyboardInterrupt
+
+    advance = rounds.Rounds.advance
+    monkeypatch.setattr(rounds.Rounds, "advance", only_the_first_gets_far)
+    idata = pymc_dmh.sample(model=model, discard_tuned_samples=False, **RUN)
+    assert idata.posterior["x"].shape == (1, 30, 2)
+    assert idata.warmup_posterior["x"].shape == (1, 200, 2)
