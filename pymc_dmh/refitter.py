@@ -146,15 +146,17 @@ class Refitter(arviz.SamplingWrapper):
     @functools.cached_property
     def _tuned(self) -> list[Position]:
         """Chains that were tuned on all rows, or none if a refit cannot safely go on from them."""
-        keywords, twin = self._keywords, copy.deepcopy(self._step)
+        (sampler,), keywords = samplers_of(self._step), self._keywords
         is_alone = len(self._step.vars) == len(self._partial.value_vars)
-        if keywords["tune"] is not None or keywords["initvals"] is not None or not is_alone:
+        is_left_to_us = keywords["tune"] is None and keywords["initvals"] is None
+        if not (is_alone and is_left_to_us and sampler.options.adapt == "auto"):
             return []
         self._kept.set_value(np.ones(self._shape, dtype=bool))
         rng = np.random.default_rng(self._seed)
         changes = {"draws": 1, "target_ess": None, "initvals": self._starts(rng)}
         with warnings.catch_warnings(action="ignore"), self._run(rng, [], **changes) as run:
             positions = [] if run.was_stopped else run.positions
+        twin = copy.deepcopy(self._step)
         for position in positions:
             twin.sampling_state = position.state
             if not samplers_of(twin)[0].may_reopen:

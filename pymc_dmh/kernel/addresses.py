@@ -165,7 +165,7 @@ def call(function: Any, x: np.ndarray, out: np.ndarray) -> float:
 
 @overload(call)
 def _call_compiled(function: Any, x: Any, out: Any) -> Any:
-    def jit(function: Any, x: Any, out: Any) -> Any:
+    def by_address(function: Any, x: Any, out: Any) -> Any:
         return call_address(function[0], (x, function[1], out))
 
-    return jit
+    return by_address

@@ -2,7 +2,7 @@
 
 The compiled loop reaches the model through an address, so it is the same for every model and comes
 from the disk cache. The interpreted loop takes any callable. All that changes is in the arrays of
-a `Buffers`, so a run can go on after an exception.
+`Buffers`, so a run can go on after an exception.
 
 A point is one row: logp, x, the gradient, and whatever else the density reports.
 """
