@@ -123,7 +123,7 @@ ROW_FAULTS = {
     "strata": (altered(any_family, "_strata", lambda strata: strata[1:] + strata[:1] * 2), "logp"),
     "axes": (altered(axes.RowAxes, "columns", lambda own: [np.sort(c) for c in own]), "logp"),
     "digamma": (
-        lambda monkeypatch: monkeypatch.setitem(fusing._FORMS, "psi", fusing._FORMS["log_gamma"]),
+        lambda monkeypatch: monkeypatch.setitem(fusing._FORMS, "psi", fusing._FORMS["lgamma"]),
         "gradient",
     ),
 }

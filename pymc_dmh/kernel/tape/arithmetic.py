@@ -76,6 +76,12 @@ def entrywise(code: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats) -
     elif code == Code.FLOOR:
         for i in range(n):
             out[i] = np.floor(a[i])
+    elif code == Code.REMAINDER:
+        for i in range(n):
+            out[i] = a[i] % b[i]
+    elif code == Code.FLOAT32:
+        for i in range(n):
+            out[i] = np.float32(a[i])
     elif code == Code.COPY:
         for i in range(n):
             out[i] = a[i]

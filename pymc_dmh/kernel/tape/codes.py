@@ -51,6 +51,8 @@ class Code(IntEnum):
     ABS = auto()
     SQRT = auto()
     FLOOR = auto()
+    REMAINDER = auto()
+    FLOAT32 = auto()
     # out[i] = a[i], a[0], and work[a[i]].
     COPY = auto()
     FILL = auto()
@@ -63,9 +65,8 @@ class Code(IntEnum):
     EXP = auto()
     LOG = auto()
     LOG1P = auto()
-    # A function of a[i], b[i] and so on. The last word has the `Function`, or its address.
-    MATH = auto()
-    SPECIAL = auto()
+    # The C library's or SciPy's function of a[i], b[i] and so on. The last word is its address.
+    FUNCTION = auto()
     # Along each of n rows, whose length is in the last word.
     RUNNING_SUM = auto()
     # out[i] = b[a[i]], and out[a[i]] += b[i], where the last word has the indexed array's size.
@@ -83,31 +84,3 @@ class Code(IntEnum):
     # Calls the routine in the last word n times. a has the locations of its arguments, and then
     # the bytes from each to the next call's. b has the result's size, and if it ends in `info`.
     ROUTINE = auto()
-
-
-class Function(IntEnum):
-    """The functions of `Code.MATH`."""
-
-    POWER = 0
-    REMAINDER = auto()
-    ARCTAN2 = auto()
-    EXPM1 = auto()
-    LOG2 = auto()
-    LOG10 = auto()
-    ERF = auto()
-    ERFC = auto()
-    LOG_GAMMA = auto()
-    SIN = auto()
-    COS = auto()
-    TAN = auto()
-    ARCSIN = auto()
-    ARCCOS = auto()
-    ARCTAN = auto()
-    SINH = auto()
-    COSH = auto()
-    TANH = auto()
-    ARCSINH = auto()
-    ARCCOSH = auto()
-    ARCTANH = auto()
-    RINT = auto()
-    FLOAT32 = auto()

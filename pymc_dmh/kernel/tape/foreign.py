@@ -1,4 +1,4 @@
-"""SciPy's special functions, BLAS and LAPACK: their addresses, and calls of them."""
+"""The C library, SciPy's special functions, BLAS and LAPACK: their addresses, and calls."""
 
 import ctypes
 import functools
@@ -6,7 +6,7 @@ import importlib
 import re
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import types
 from numba.extending import intrinsic
 
@@ -23,6 +23,13 @@ _OF_DOUBLES = re.compile(rb"double \((double, )+int __pyx_skip_dispatch\)")
 
 def _exports(module: str) -> dict[str, object]:
     return importlib.import_module(f"scipy.{module}").__pyx_capi__
+
+
+def math_address(name: str) -> int:
+    """The address of a function of the C library, which Numba's own code would call."""
+    if (address := binding.address_of_symbol(name)) is None:
+        raise LookupError(f"The C library exports no {name}")
+    return address
 
 
 @functools.cache
@@ -51,7 +58,7 @@ def routine_address(name: str) -> int:
 
 
 @intrinsic
-def _call_special(typing_context: Any, address: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def _call_function(typing_context: Any, address: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         flag = ir.IntType(32)(0)
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 4 + [flag.type])
@@ -75,5 +82,5 @@ def _call_routine(typing_context: Any, address: Any, addresses: Any) -> Any:
     return types.none(types.int64, types.int64), generate
 
 
-call_special: Any = _call_special
+call_function: Any = _call_function
 call_routine: Any = _call_routine

@@ -23,8 +23,7 @@ from pymc_dmh.kernel.addresses import (
 from pymc_dmh.kernel.tape import arithmetic, codes
 from pymc_dmh.kernel.tape.checks import FailedCheck
 from pymc_dmh.kernel.tape.codes import ROUTINE_ARGUMENTS, WORDS, Code
-from pymc_dmh.kernel.tape.foreign import call_routine, call_special
-from pymc_dmh.kernel.tape.functions import function_of
+from pymc_dmh.kernel.tape.foreign import call_function, call_routine
 
 _OUT_OF_BOUNDS = "In the model, an index that depends on a variable is out of bounds."
 
@@ -122,13 +121,10 @@ def run_tape(x: np.ndarray, table: np.ndarray, result: np.ndarray) -> float:
             arithmetic.log(n, out, a)
         elif code == Code.LOG1P:
             arithmetic.log1p(n, out, a)
-        elif code == Code.MATH:
-            for i in range(n):
-                out[i] = function_of(last, a[i], b[i])
-        elif code == Code.SPECIAL:
+        elif code == Code.FUNCTION:
             d = floats_at(_address(word[6], work))
             for i in range(n):
-                out[i] = call_special(last, a[i], b[i], c[i], d[i])
+                out[i] = call_function(last, a[i], b[i], c[i], d[i])
         elif code == Code.RUNNING_SUM:
             _running_sums(n, last, out, a)
         elif code <= Code.SCATTER:

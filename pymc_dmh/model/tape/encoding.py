@@ -10,7 +10,7 @@ from pymc_dmh.base import prices
 from pymc_dmh.kernel.addresses import address_of
 from pymc_dmh.kernel.tape import checks
 from pymc_dmh.kernel.tape.codes import ROUTINE_ARGUMENTS, Code
-from pymc_dmh.kernel.tape.foreign import routine_address, special_address
+from pymc_dmh.kernel.tape.foreign import routine_address
 from pymc_dmh.kernel.tape.machine import run_tape
 from pymc_dmh.model.tape.draft import Draft
 from pymc_dmh.model.tape.fusing import fused_if_it_pays
@@ -117,10 +117,8 @@ class _Encoder:
             for scalar, other in (operands, operands[::-1]):
                 if is_uniform(scalar):
                     code, operands = _WITH_SCALAR[operation.code], (scalar[:1], other)
-        elif operation.function is not None:
-            last = operation.function
-        elif code == Code.SPECIAL:
-            last = special_address(operation.name)
+        elif operation.address_of is not None:
+            last = operation.address_of(operation.name)
         elif operation is RUNNING_SUM:
             last = width
         elif operation is TAKE:

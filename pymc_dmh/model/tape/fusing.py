@@ -58,12 +58,12 @@ _FORMS: dict[str | Code, _Form] = {
     Code.LOG1P: _Form(elementary.log1p, 1.2),
     "expm1": _Form(elementary.expm1, 1.2),
     "tanh": _Form(elementary.tanh, 1.5),
-    "power": _Form(
+    "pow": _Form(
         elementary.power,
         2,
         lambda base, power: (abs(power) < math.inf) & ~(base < 0),
     ),
-    "log_gamma": _Form(special.log_gamma, 3, _is_positive),
+    "lgamma": _Form(special.log_gamma, 3, _is_positive),
     "gamma": _Form(lambda x: elementary.exp(special.log_gamma(x)), 4, _is_positive),
     "psi": _Form(special.digamma, 2, _is_positive),
     "erf": _Form(special.erf, 2.5),

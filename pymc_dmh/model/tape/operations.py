@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_dmh.kernel.tape.codes import Code, Function
+from pymc_dmh.kernel.tape.codes import Code
+from pymc_dmh.kernel.tape.foreign import math_address, special_address
 
 
 class Operation(NamedTuple):
@@ -18,7 +19,8 @@ class Operation(NamedTuple):
     # measured on arrays of a few thousand entries, with AVX2.
     work: float = 0.25
     compiled_work: float = 0.05
-    function: Function | None = None
+    # For a `Code.FUNCTION`: finds its address from its name.
+    address_of: Callable[[str], int] | None = None
 
 
 def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -33,18 +35,18 @@ def _in_float32(a: np.ndarray) -> np.ndarray:
     return a.astype(np.float32)
 
 
-def _math(function: Function, in_numpy: Callable[..., np.ndarray], work: float) -> Operation:
-    return Operation(function.name.lower(), Code.MATH, in_numpy, work + 1, work, function)
+def _math(name: str, in_numpy: Callable[..., np.ndarray], work: float) -> Operation:
+    return Operation(name, Code.FUNCTION, in_numpy, work + 1, work, math_address)
 
 
 def trigonometric(name: str) -> Operation:
     """The circular or hyperbolic function of that name in NumPy."""
-    return _math(Function[name.upper()], getattr(np, name), 13)
+    return _math(name.replace("arc", "a"), getattr(np, name), 13)
 
 
 def special_function(name: str, work: float) -> Operation:
     """The function of that name in `scipy.special`."""
-    return Operation(name, Code.SPECIAL, getattr(special, name), work, work)
+    return Operation(name, Code.FUNCTION, getattr(special, name), work, work, special_address)
 
 
 ADD = Operation("add", Code.ADD, np.add)
@@ -65,17 +67,17 @@ FLOOR = Operation("floor", Code.FLOOR, np.floor)
 EXP = Operation("exp", Code.EXP, np.exp, 1.2, 5)
 LOG = Operation("log", Code.LOG, np.log, 1.6, 5)
 LOG1P = Operation("log1p", Code.LOG1P, np.log1p, 1.7, 9)
-POWER = _math(Function.POWER, np.power, 16)
-REMAINDER = _math(Function.REMAINDER, np.remainder, 15)
-ARCTAN2 = _math(Function.ARCTAN2, np.arctan2, 25)
-EXPM1 = _math(Function.EXPM1, np.expm1, 11)
-LOG2 = _math(Function.LOG2, np.log2, 5)
-LOG10 = _math(Function.LOG10, np.log10, 8)
-ERF = _math(Function.ERF, special.erf, 14)
-ERFC = _math(Function.ERFC, special.erfc, 14)
-LOG_GAMMA = _math(Function.LOG_GAMMA, special.gammaln, 18)
-RINT = _math(Function.RINT, np.rint, 1)
-FLOAT32 = _math(Function.FLOAT32, _in_float32, 1)
+POWER = _math("pow", np.power, 16)
+REMAINDER = Operation("remainder", Code.REMAINDER, np.remainder, 16, 15)
+ARCTAN2 = _math("atan2", np.arctan2, 25)
+EXPM1 = _math("expm1", np.expm1, 11)
+LOG2 = _math("log2", np.log2, 5)
+LOG10 = _math("log10", np.log10, 8)
+ERF = _math("erf", special.erf, 14)
+ERFC = _math("erfc", special.erfc, 14)
+LOG_GAMMA = _math("lgamma", special.gammaln, 18)
+RINT = _math("rint", np.rint, 1)
+FLOAT32 = Operation("float32", Code.FLOAT32, _in_float32)
 
 # These are not entrywise. `instructions.py` says what each holds.
 LOAD = Operation("load", Code.COPY)
