@@ -1,5 +1,8 @@
 """Small posteriors that are curved, funnel-shaped or heavy-tailed, with no effects to recognise."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -113,3 +116,19 @@ def separated_sum() -> pm.Model:
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=X @ pm.Cauchy("b", 0, 2.5, shape=2), observed=y)
     return model
+
+
+def turned(logp: Callable[[Any], Any], size: int) -> pm.Model:
+    """A density of z, in coordinates x of which each is a mixture of all of z."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    with pm.Model() as model:
+        pm.Potential("density", logp(pm.Deterministic("z", turn @ pm.Flat("x", shape=size))))
+    return model
+
+
+def turned_banana() -> pm.Model:
+    return turned(lambda z: -(z[0] ** 2) / 200 - (z[1] + 0.03 * z[0] ** 2 - 3) ** 2 / 2, 2)
+
+
+def turned_cauchy(size: int = 20) -> pm.Model:
+    return turned(lambda z: -pm.math.log1p(z[0] ** 2) - (z[1:] ** 2).sum() / 2, size)

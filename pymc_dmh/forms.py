@@ -70,14 +70,9 @@ class Forms:
         return Oracle(self.reference, target)
 
     def posterior_of(self, target: Target) -> Posterior:
-        """What a chain is told of a target, with the means to audit any shortcuts."""
-        new_audit = functools.partial(Audit, self.oracle_of(target))
-        posterior = target.posterior
-        takes_layers = self._changes_variables and not self.is_distrusted
-        # A black box learns its steps and its surrogate in PyMC's coordinates.
-        takes_layers = takes_layers and not target.lacks_gradient.any()
-        return posterior._replace(
-            takes_layers=takes_layers,
+        """What a chain is told of a target, with the means to audit it."""
+        return target.posterior._replace(
+            takes_layers=self._changes_variables and not self.is_distrusted,
             is_distrusted=self.is_distrusted,
-            new_audit=new_audit if target.takes_shortcuts or takes_layers else None,
+            new_audit=functools.partial(Audit, self.oracle_of(target)),
         )

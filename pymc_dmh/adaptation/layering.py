@@ -1,5 +1,8 @@
 """Learns a chain's layers from the points of its last two windows, where they would pay."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_dmh.adaptation.columns import LEAST_ROWS, ROWS, Columns, distinct_points
@@ -7,7 +10,7 @@ from pymc_dmh.adaptation.effects.settings import best_setting
 from pymc_dmh.adaptation.knees import knees_for
 from pymc_dmh.adaptation.learner import Learner, Tuning
 from pymc_dmh.adaptation.start.search import SearchResult
-from pymc_dmh.adaptation.tails import heavy_places, shortening
+from pymc_dmh.adaptation.tails import heavy_axes, heavy_places, shortening
 from pymc_dmh.base.stored import keys
 from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.density import Fit
@@ -35,6 +38,8 @@ _BAD, _SLOW = 1.0, 12.0
 _LEAD = 0.7
 # New points must score this many times what the last fit left.
 _NEWS = 2.0
+# Each heavy direction that is no coordinate takes a layer.
+_MAX_AXES = 4
 
 
 class Layering(Learner):
@@ -60,7 +65,9 @@ class Layering(Learner):
             return
         if len((points := distinct_points(tuning.points, ROWS)).x) < LEAST_ROWS:
             return
-        fit = self._better_fit(points, draws)
+        # A black box gains more from a surrogate, which layers rule out, until its tail is heavy.
+        is_wanted = tuning.problem.black_box is None or tuning.step_size.is_curved
+        fit = self._better_fit(walker, points, draws) if is_wanted else density.fit
         if fit.layers is not density.layers or fit.quadratic is not density.fit.quadratic:
             tuning.adopt(fit, walker)
             points = distinct_points(tuning.points, ROWS)
@@ -70,7 +77,7 @@ class Layering(Learner):
             if tuning.problem.effects is None:
                 tuning.explores = tuning.step_size.is_curved = True
 
-    def _better_fit(self, points: Point, draws: int) -> Fit:
+    def _better_fit(self, walker: Walker, points: Point, draws: int) -> Fit:
         problem, is_curved = self.tuning.problem, self.tuning.step_size.is_curved
         fit, inner = problem.density.fit, problem.density.inside(points)
         columns = Columns(inner, self.tuning.unlayered, problem.effects, fit.layers)
@@ -83,7 +90,7 @@ class Layering(Learner):
                 fit, cloud, score = fit._replace(layers=columns.in_place(layers)), outer, new
         is_news = score > _NEWS * self.left_over
         if (is_news or draws in _SECOND_TRIES) and self._is_worth_a_search(cloud, score, is_news):
-            if (found := self._searched(points, score, is_second_try=not is_news)) is not None:
+            if (found := self._searched(walker, points, score, not is_news)) is not None:
                 return found
             self.left_over = score
         if is_curved and score > SETTLED and is_news:
@@ -109,13 +116,16 @@ class Layering(Learner):
     def _touched_up(self, points: Point, columns: Columns) -> Fit:
         old = self.tuning.problem.density.fit
         knees = tuple(layer for layer in old.layers if isinstance(layer, Knee))
-        cloud = columns.of(self._under(old._replace(layers=knees), points))
+        with self._under(old._replace(layers=knees), points) as inner:
+            cloud = columns.of(inner)
         layers = touched_up(columns.by_rank(old.layers[len(knees) :]), cloud)
         self.left_over, self.tuning.explores = cloud.outside(layers).score, True
         return old._replace(layers=knees + columns.in_place(layers))
 
-    def _searched(self, points: Point, score: float, is_second_try: bool) -> Fit | None:
-        """The setting of any effects and the knees come first, and all other layers on those."""
+    def _searched(
+        self, walker: Walker, points: Point, score: float, is_second_try: bool
+    ) -> Fit | None:
+        """The setting of any effects, knees and heavy axes come first, and all else on those."""
         tuning, problem = self.tuning, self.tuning.problem
         base = Fit(problem.density.fit.quadratic, knees_for(problem, points))
         if (effects := problem.effects) is not None:
@@ -123,28 +133,42 @@ class Layering(Learner):
             places = np.unique(np.concatenate([places, *(knee.places for knee in base.layers)]))
             if not np.array_equal(places, effects.fit.as_written):
                 base = base._replace(quadratic=effects.fit._replace(as_written=places))
-        inner = self._under(base, points)
+        turns, inner = self._heavy_axes(walker, base, points)
+        base = base._replace(layers=base.layers + turns)
         columns = Columns(inner, tuning.unlayered, effects, problem.density.layers)
         cloud = columns.of(inner)
         if effects and cloud.joint > _CROWD and cloud.worst < _STANDS_OUT * cloud.score:
             layers = marginals_of(cloud.first(_CROWD))
         elif base.layers and not is_second_try:
-            # A chain that needed knees has seen too little for more to rest on.
+            # A chain that needed those has seen too little for more to rest on.
             layers = marginals_of(cloud)
         else:
             layers = grown(cloud)
-        if not (new := cloud.outside(layers).score) < _LEAD * score:
+        # The points show little of a heavy tail, so its layers need no lead.
+        if not (new := cloud.outside(layers).score) < (np.inf if turns else _LEAD * score):
             return None
         self.left_over, layers = new, base.layers + columns.in_place(layers)
         if effects is None or not all(isinstance(layer, Marginal) for layer in layers):
             tuning.explores = tuning.step_size.is_curved = True
         return base._replace(layers=layers)
 
-    def _under(self, fit: Fit, points: Point) -> Point:
-        """The chain's points in the coordinates of another fit."""
+    def _heavy_axes(self, walker: Walker, fit: Fit, points: Point) -> tuple[Layers, Point]:
+        """Layers that make a coordinate of each heavy direction, and the points outside them."""
+        turns: Layers = ()
+        while True:
+            with self._under(fit._replace(layers=fit.layers + turns), points) as inner:
+                left_out = self.tuning.unlayered
+                left_out = np.union1d(left_out, heavy_places(walker, inner, left_out))
+                if len(turns) == _MAX_AXES or not (turn := heavy_axes(walker, inner, left_out)):
+                    return turns, inner
+            turns += turn
+
+    @contextlib.contextmanager
+    def _under(self, fit: Fit, points: Point) -> Iterator[Point]:
+        """Put the density under another fit for a while, and give the points in its coordinates."""
         density = self.tuning.problem.density
         old, density.fit = density.fit, fit
         try:
-            return density.translated(points, old)
+            yield density.translated(points, old)
         finally:
             density.fit = old

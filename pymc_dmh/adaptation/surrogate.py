@@ -5,6 +5,7 @@ first of differences, then of a fitted gradient, and then if need be of a random
 """
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -46,16 +47,18 @@ class Surrogate(Learner):
         if box is None or tuning.options.gradient == "numeric" or draws < _FIRST_DRAW:
             return
         used_surrogate, cost = box.uses_surrogate, max(tuning.mixing_time, 1.0)
-        if not self.cost_of_differences:
+        if tuning.step_size.is_curved:
+            # Layers rest on the true gradient, and neither cheaper way would reach a heavy tail.
+            if used_surrogate:
+                self._stop_walking(box)
+                self._take_the_better(box, math.inf)
+        elif not self.cost_of_differences:
             self.cost_of_differences = (1 + len(box.indices)) * cost
             sample = Sample.of(tuning.points)
             box.fit_surrogate(fit_metric(sample, "auto", tuning.metric, MAX_GROWTH), *sample)
         elif tuning.step_size.is_random_walk:
             if cost > _WALK_ALLOWANCE * min(self.cost_of_differences, self.cost_of_surrogate):
-                tuning.step_size.is_random_walk = False
-                tuning.step_size.restart(_FIRST_STEP)
-                # The surrogate's shape is the metric that gradients last gave.
-                tuning.metric = box.shape if tuning.options.learned_metric else tuning.metric
+                self._stop_walking(box)
                 self._take_the_better(box, self.cost_of_surrogate)
         elif used_surrogate and self._may_walk(cost):
             self.cost_of_surrogate = cost
@@ -71,6 +74,13 @@ class Surrogate(Learner):
         options, best = self.tuning.options, min(cost_of_surrogate, self.cost_of_differences)
         is_free = options.drift is None and options.scale is None and not self.cost_of_surrogate
         return is_free and best > _BEST_WALK * self.tuning.problem.size
+
+    def _stop_walking(self, box: BlackBoxDensity) -> None:
+        tuning = self.tuning
+        tuning.step_size.is_random_walk = False
+        tuning.step_size.restart(_FIRST_STEP)
+        # The surrogate's shape is the metric that gradients last gave.
+        tuning.metric = box.shape if tuning.options.learned_metric else tuning.metric
 
     def _fit_to_draws(self) -> None:
         """A random walk needs their covariance, which on a curved ridge exceeds the metric."""

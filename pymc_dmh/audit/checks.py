@@ -76,6 +76,10 @@ class Audit:
         self._last: Comparison | None = None
         self._has_objected = False
 
+    @property
+    def _is_the_models_own(self) -> bool:
+        return self._density.is_plain and not self._oracle.target.takes_shortcuts
+
     def forget(self) -> None:
         """The density has changed, so earlier points are no yardstick."""
         self._last = None
@@ -95,7 +99,7 @@ class Audit:
 
     def of_draws(self, points: Point, walker: Walker, done: int, are_kept: bool) -> str | None:
         """Checks those of `points` that are due. They follow `done` earlier draws."""
-        if self._has_objected:
+        if self._has_objected or self._is_the_models_own:
             return None
         fault, made = None, range(done + 1, done + 1 + len(points.x))
         with np.errstate(all="ignore"):
@@ -109,6 +113,8 @@ class Audit:
         return fault
 
     def of_tuning(self, walker: Walker) -> str | None:
+        if self._is_the_models_own:
+            return None
         with np.errstate(all="ignore"):
             return self.of_draw(walker.point, thorough=True) or self._check_wall(walker)
 

@@ -67,6 +67,14 @@ def with_driver(weights: np.ndarray, widths: np.ndarray) -> Linear:
     return Linear(order, shears.ravel())
 
 
+def with_axis(places: np.ndarray, axis: np.ndarray, weights: np.ndarray) -> Linear:
+    """A layer whose last place holds the sum with those `weights`, and moves x along `axis`."""
+    order, shears = np.argsort(np.abs(axis * weights)), np.zeros((places.size, places.size))
+    axis, weights = axis[order], weights[order] / weights[order[-1]]
+    shears[:, -1], shears[-1] = axis / (weights @ axis), -weights
+    return Linear(places[order], shears.ravel())
+
+
 def with_axes(places: np.ndarray, axes: np.ndarray) -> Linear:
     """A layer whose coordinates move x along the columns of `axes`, each at a place it moves."""
     widths, size = np.linalg.norm(axes, axis=1), len(axes)

@@ -106,6 +106,7 @@ EXACT = {
         entry("b", function=np.arcsinh),
         lambda: arcsinh_of_the_effect(lambda effect, mixed: (mixed - effect,) * 2),
     ),
+    "turned_cauchy": (entry("z"), stats.cauchy),
     "three_cauchys": (entry("b"), stats.cauchy),
     "idle_coefficient": (entry("b", 2), stats.halfcauchy),
     "beta_prior_alone": (entry("p"), stats.uniform),

@@ -10,10 +10,12 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_dmh import DirectionalMetropolis
+from pymc_dmh.adaptation import layering
+from tests.support.coordinates import layers_of
 from tests.support.densities import banded
 from tests.support.montecarlo import assert_each_follows, assert_follows, assert_gaussian
 from tests.support.ops import BlackBox
-from tests.support.running import sample
+from tests.support.running import advance, quick, sample
 
 
 def behind(op, size):
@@ -48,6 +50,28 @@ def test_shapes_that_the_surrogate_misses(logp, marginal):
     with behind(BlackBox(logp), 3):
         draws = sample(DirectionalMetropolis(), draws=2000).posterior["x"]
     assert_each_follows(draws, [marginal] * 3)
+
+
+@pytest.mark.any_pymc
+@pytest.mark.filterwarnings("error:The posterior of")
+def test_a_cauchy_tail_is_reached():
+    with behind(BlackBox(lambda x: -np.log1p(x[0] ** 2) - x[1] ** 2 / 2), 2):
+        draws = quick(DirectionalMetropolis(), draws=3000, cores=1).posterior["x"].values
+    assert_follows(draws[..., 0], stats.cauchy(), 2000, tails=(0.003, 0.01, 0.99, 0.997))
+    assert_follows(draws[..., 1], stats.norm())
+
+
+@pytest.mark.any_pymc
+def test_a_heavy_tail_that_is_found_late_ends_the_surrogate(monkeypatch):
+    with behind(BlackBox(lambda x: -np.log1p(x[0] ** 2) - x[1] ** 2 / 2), 2) as model:
+        step = DirectionalMetropolis(rng=1)
+    with monkeypatch.context() as blind:
+        blind.setattr(layering, "_DRAWS", ())
+        points, _ = advance(step, model.initial_point(), 100)
+    assert (box := step._sampler._chain.black_box).uses_surrogate
+    advance(step, points[-1], 70)
+    assert layers_of(step)
+    assert not box.uses_surrogate
 
 
 @pytest.mark.parametrize("options", [{"gradient": "numeric"}, {"adapt": "none"}], ids=str)
@@ -187,7 +211,8 @@ def test_on_a_curved_ridge_a_random_walk_takes_over_and_is_right():
     with behind(op, 2):
         idata = sample(DirectionalMetropolis(), tune=350, chains=4, cores=2)
     assert (idata.sample_stats["drift"] == 0).any()
-    walks = idata.sample_stats["drift"].values == 0
+    # The first draw also pays for the last look at the tails.
+    walks = (idata.sample_stats["drift"].values == 0) & (np.arange(1000) > 0)
     assert (idata.sample_stats["n_steps"] == idata.sample_stats["n_moves"]).values[walks].all()
     first, second = np.moveaxis(idata.posterior["x"].values, -1, 0)
     assert_each_follows(np.dstack([first, (second - first**2 / 2) / 0.1]), [stats.norm()] * 2)
