@@ -12,6 +12,8 @@ from hypothesis import settings
 from pymc_dmh.base.process import single_blas_thread
 
 matplotlib.use("Agg")
+# Each variable of a graph would otherwise note the stack that made it.
+pytensor.config.traceback__limit = 0
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

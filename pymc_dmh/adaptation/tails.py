@@ -17,10 +17,10 @@ from pymc_dmh.layers.linear import with_axis
 from pymc_dmh.layers.marginal import Marginal
 from pymc_dmh.layers.score import centred, oddest_direction, single_scores
 
-# Standard deviations out, and how far logp must have fallen there on one of them. An exponential
-# has fallen by the first number itself, and a Student-t with under six degrees of freedom by less.
-# The nearer ones end the look early, since a solver may never return from a hopeless point.
-_LEAST_FALLS = {3.0: 19.0, 10.0: 19.0, 30.0: 19.0, 100.0: 38.0, 300.0: 38.0}
+# Standard deviations out, and how far logp may have fallen there. At 30 and 300, an exponential has
+# fallen by that number itself, and a Student-t with under six degrees of freedom by under these.
+# The other stages end the look early, since a solver may never return from a hopeless point.
+_LEAST_FALLS = {10.0: 19.0, 30.0: 19.0, 100.0: 38.0, 300.0: 38.0}
 # Only coordinates with this score are looked along, and at most so many. A normal has 0.
 _SUSPECT, _MAX_PROBED = 0.02, 64
 # Nor is any unless some direction has the first of these, and that itself only from the second.

@@ -46,7 +46,8 @@ class Vetting:
         try:
             target.condition_on(point, thorough=is_new)
             # Other data may suit a shortcut that was dropped.
-            is_fit = not is_new or target.is_as_new(wanted)
+            is_fallback = target.data_version and not target.request.allows_the_same(wanted)
+            is_fit = not is_new or (target.is_as_new and not is_fallback)
         except Unsupported:
             is_fit = False
         except Exception as error:

@@ -9,6 +9,7 @@ from pymc.blocking import PointType
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.effects.records import BlockLabel
 from pymc_dmh.model.checks.ambiguity import ambiguity_in
 from pymc_dmh.model.checks.branches import settled_conditions
@@ -65,7 +66,7 @@ class Shortcuts:
         is_allowed = request.replaces_likelihoods and request.gradient == "auto"
         is_allowed &= uses_numba(request.backend.compile_kwargs)
         self._graph = ModelGraph(model) if is_allowed or request.blocks != frozenset() else None
-        self.findings = self._find_effects(reading := self.read(values))
+        self.findings = self._find_effects(reading := self._read(values))
         # A potential may be a likelihood too, unless it is the prior of some effects.
         priors = {*model.free_RVs, *(k for block in self.findings.blocks for k in block.potentials)}
         terms = {key: term for key, term in self.terms.items() if is_allowed and key not in priors}
@@ -73,7 +74,7 @@ class Shortcuts:
         replaced = {likelihood.key for likelihood in self.likelihoods}
         self._unreplaced = {key: term for key, term in terms.items() if key not in replaced}
 
-    def read(self, values: Values) -> Reading:
+    def _read(self, values: Values) -> Reading:
         """The one reading of the model, in which both its effects and its likelihoods are found."""
         return Reading(values, self._graph.expressions if self._graph else ())
 
@@ -81,19 +82,23 @@ class Shortcuts:
         terms = list(self.terms.values())
         return ambiguity_in(terms, values.given), list(settled_conditions(terms).values())
 
-    def still_hold(self, values: Values) -> bool:
-        """Whether today's data take the same branches, and leave the graph as ambiguous."""
-        return self._settled_by_data(values) == (self.ambiguity, self._truths)
+    def follow(self, values: Values, as_new: bool) -> None:
+        """Lay out today's data, or raise `Unsupported` if they do not suit these shortcuts.
+
+        With `as_new`, it also does so if they would lead to another likelihood or other effects.
+        """
+        require(self._settled_by_data(values) == (self.ambiguity, self._truths))
+        if self._graph is None or not (as_new or self.likelihoods):
+            return
+        reading = self._read(values)
+        if as_new:
+            require(self.findings.equals(self._find_effects(reading)))
+            require(not find_likelihoods(self._unreplaced, self._graph, reading))
+        for likelihood in self.likelihoods:
+            likelihood.prepare(reading)
 
     def _find_effects(self, reading: Reading) -> Findings:
         request = self._request
         if self._graph is None or request.blocks == frozenset():
             return NO_FINDINGS
         return find_effects(self._graph, self.terms, request.variables, reading, request.blocks)
-
-    def are_outdated(self, values: Values) -> bool:
-        """Whether another likelihood, or other effects, would be found under today's data."""
-        reading = self.read(values)
-        if self._graph is not None and find_likelihoods(self._unreplaced, self._graph, reading):
-            return True
-        return not self.findings.equals(self._find_effects(reading))

@@ -10,7 +10,6 @@ from pymc.blocking import PointType
 
 from pymc_dmh.adaptation.posterior import Posterior
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.base.unsupported import require
 from pymc_dmh.kernel.addresses import Pointer
 from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.records import BlockLabel, Effects, Linearised
@@ -19,6 +18,7 @@ from pymc_dmh.model.checks.branches import without_dead_branches
 from pymc_dmh.model.checks.refusals import check_indices, check_shapes, refuse_if_random
 from pymc_dmh.model.effects.design import Design
 from pymc_dmh.model.effects.rewriting import Deviations
+from pymc_dmh.model.glm.likelihood import Likelihood
 from pymc_dmh.model.graphs.data import DataWatch, data_behind, held_by
 from pymc_dmh.model.graphs.flat import FlatGraph, FlatInputs
 from pymc_dmh.model.graphs.gradients import differentiate
@@ -47,8 +47,10 @@ class Target:
         self._prior_draws = PriorDraws(model, self.layout)
         # These count the changes of the data, and those of the data or the other variables.
         self.data_version = self.version = 0
-        # The data that the audit last checked it on, and those for which it is as a new one.
-        self.vetted_version, self._recognised_version = -1, 0
+        # The data that the audit last checked it on.
+        self.vetted_version = -1
+        # Whether a new target would take the very same shortcuts on the data that it has.
+        self.is_as_new = True
         with compile_lock, model:
             self._build()
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
@@ -74,7 +76,15 @@ class Target:
         request.backend.has_explained |= self.gradient_fault is not None
         check = functools.partial(check_shapes, request.terms, values.given)
         self.function = Runnable(graph, request.backend, ambiguity=shortcuts.ambiguity, check=check)
-        self._prior = deviations and deviations.compile(self._inputs, request.backend)
+        self.effects: Effects | None = None
+        self._functions = [self.function]
+        if deviations and self._design:
+            linearised = functools.partial(
+                _linearised, self._design, self._inputs, self.likelihoods
+            )
+            given = self.function, linearised, self._inputs, request.backend
+            self.effects, more = deviations.effects(*given)
+            self._functions += more
         found = self.findings
         mapped = frozenset(block.value for block in found.blocks) | found.scale_variables
         left_out = mapped if deviations else frozenset()
@@ -134,13 +144,14 @@ class Target:
         # New data may be refused, which must not happen in the middle of unpickling.
         self._stale = state["_stale"]
         if not self._stale:
-            self._follow_data()
+            self._follow_data(as_new=False)
             self._bind(data_changed=True)
 
     def condition_on(self, point: PointType, thorough: bool) -> None:
         """Take up the other variables' values and the current data.
 
-        Raises `Unsupported` if the data no longer suit one of our shortcuts.
+        Raises `Unsupported` if the data no longer suit one of our shortcuts or, if `thorough`,
+        would suit others.
         """
         # It stays stale if the data is refused.
         changed = self._stale = self._watch.changed(thorough) or self._stale
@@ -150,48 +161,33 @@ class Target:
                 shared.set_value(np.array(point[name], dtype=shared.type.dtype), borrow=True)
                 changed = True
         if self._stale:
-            self._follow_data()
-            self.data_version += 1
+            self._follow_data(as_new=thorough)
+            self.data_version, self.is_as_new = self.data_version + 1, thorough
         if changed:
             self._bind(data_changed=self._stale)
             self._stale, self.version = False, self.version + 1
 
-    def _follow_data(self) -> None:
+    def _follow_data(self, as_new: bool) -> None:
         # Evaluating a graph can rewrite parts of it, and a Dask worker's threads all come here.
-        with compile_lock:
+        with compile_lock, self.request.model:
             check_indices(self.request.terms, values := self._values())
-            require(self._shortcuts.still_hold(values))
-            if self.likelihoods:
-                reading = self._shortcuts.read(values)
-                for likelihood in self.likelihoods:
-                    likelihood.prepare(reading)
+            self._shortcuts.follow(values, as_new)
         if self._design is not None:
             self._design.forget()
 
-    def is_as_new(self, wanted: Request) -> bool:
-        """Whether `wanted` would lead to the very same shortcuts on today's data."""
-        if self._recognised_version != self.data_version:
-            with compile_lock, self.request.model:
-                is_fallback = not self.request.allows_the_same(wanted)
-                if is_fallback or self._shortcuts.are_outdated(self._values()):
-                    return False
-            self._recognised_version = self.data_version
-        return True
-
     @property
-    def _functions(self) -> list[Runnable]:
+    def _evaluated(self) -> tuple[Runnable, ...]:
         """The functions that an evaluation calls."""
-        prior = self._prior
-        return [self.function, *((prior.precisions, prior.pull_back) if prior else ())]
+        return self.effects.graphs if self.effects else (self.function,)
 
     def _bind(self, data_changed: bool) -> None:
-        for function in (*self._functions, *([self._prior.inverse] if self._prior else [])):
+        for function in self._functions:
             function.bind(data_changed)
 
     @property
     def blocks(self) -> dict[BlockLabel, slice]:
         """The effects that it reparameterizes, each with its place in the flat vector."""
-        return self._prior.blocks if self._prior else {}
+        return self.effects.blocks if self.effects else {}
 
     @property
     def possible_blocks(self) -> dict[BlockLabel, slice]:
@@ -220,25 +216,15 @@ class Target:
             said.append(f"finite differences for {self.lacks_gradient.sum()} of the parameters")
         return said
 
-    @property
-    def effects(self) -> Effects | None:
-        return self._prior.around(self, self._linearised) if self._prior else None
-
     def read_design(self) -> None:
         """Do now what would otherwise fall to the first fit in each forked process."""
         if self._design is not None:
             self._design.read(self.layout.ravel(self.request.start), self._inputs.held())
 
-    def _linearised(self, position: np.ndarray, budget: Budget) -> Linearised | None:
-        sweeps = {one.table: one.sweep for one in self.likelihoods if one.sweep}
-        if self._design is None:
-            return None
-        return self._design.linearised(position, self._inputs.held(), sweeps, budget)
-
     @property
     def posterior(self) -> Posterior:
         # The covariance of a process is the model's own work, in any coordinates.
-        functions = self._functions if self._has_process else [self.function]
+        functions = self._evaluated if self._has_process else [self.function]
         sweeps = [one.sweep for one in self.likelihoods if one.sweep]
         return Posterior(
             density=self,
@@ -250,7 +236,7 @@ class Target:
             bounded=self._bounded,
             angles=self._angles,
             # A chain with effects moves in other coordinates, and a jitter serves in those.
-            prior_draw=None if self._prior else self._prior_draws,
+            prior_draw=None if self.effects else self._prior_draws,
             calls_python=self.needs_python,
             names_at=self.layout.names_at,
         )
@@ -273,13 +259,24 @@ class Target:
     @property
     def needs_python(self) -> bool:
         """Whether an evaluation may hold the GIL, or run code that is not safe in threads."""
-        return self._has_process or any(function.needs_python for function in self._functions)
+        return self._has_process or any(function.needs_python for function in self._evaluated)
 
     @property
     def calls_blas(self) -> bool:
         """Whether an evaluation may call BLAS or LAPACK."""
-        return self._has_process or any(function.calls_blas for function in self._functions)
+        return self._has_process or any(function.calls_blas for function in self._evaluated)
 
     @property
     def _has_process(self) -> bool:
-        return bool(self._prior and self._prior.processes)
+        return bool(self.effects and self.effects.processes)
+
+
+def _linearised(
+    design: Design,
+    inputs: FlatInputs,
+    likelihoods: list[Likelihood],
+    position: np.ndarray,
+    budget: Budget,
+) -> Linearised | None:
+    sweeps = {one.table: one.sweep for one in likelihoods if one.sweep}
+    return design.linearised(position, inputs.held(), sweeps, budget)

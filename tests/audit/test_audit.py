@@ -97,7 +97,7 @@ FAULTS = {
     "levels": (altered(series, "summed", lambda levels: levels[::-1]), "logp"),
     "finding effects": (altered(shortcuts, "find_effects", failing), "planted"),
     "finding likelihoods": (altered(shortcuts, "find_likelihoods", failing), "planted"),
-    "compiling effects": (altered(rewriting.Deviations, "compile", failing), "planted"),
+    "compiling effects": (altered(rewriting.Deviations, "effects", failing), "planted"),
 }
 
 
@@ -108,6 +108,7 @@ def test_the_model_of_these_tests_takes_every_shortcut():
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.any_pymc
 def test_a_faulty_shortcut_is_not_taken(name, monkeypatch, fallbacks):
     plant, named = FAULTS[name]
     plant(monkeypatch)
@@ -192,6 +193,7 @@ LAYER_FAULTS = {
 
 @pytest.mark.parametrize("name", LAYER_FAULTS)
 @pytest.mark.filterwarnings("ignore:The posterior of", "ignore:A chain")
+@pytest.mark.any_pymc
 def test_a_faulty_layer_is_dropped(name, monkeypatch, fallbacks):
     """Tuning learns these, so only a draw can show the fault."""
     build, plant, named = LAYER_FAULTS[name]
@@ -212,6 +214,7 @@ TAPE_FAULTS = {
 
 
 @pytest.mark.parametrize("name", TAPE_FAULTS)
+@pytest.mark.any_pymc
 def test_a_faulty_tape_is_not_run(name, monkeypatch, fallbacks):
     with pm.Model():
         pm.Laplace("y", pm.Normal("a", shape=4)[GROUP], pm.HalfNormal("b"), observed=COUNTS % 2)

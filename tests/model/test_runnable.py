@@ -69,6 +69,7 @@ def test_the_step_says_how_it_runs_and_what_it_recognised():
         assert part in text
 
 
+@pytest.mark.any_pymc
 def test_an_op_that_is_not_covered_is_named_once_and_compiled(said):
     step = DirectionalMetropolis(model=sorting())
     quick(step, draws=10, tune=10, quiet=False, progressbar=False)

@@ -166,6 +166,7 @@ def test_a_refit_compiles_nothing_and_follows_the_data(monkeypatch):
             np.testing.assert_allclose(posterior["mean"], posterior["beta"].values @ x.T)
 
 
+@pytest.mark.any_pymc
 def test_refits_keep_nothing():
     def held_after(refits):
         for _ in range(refits):

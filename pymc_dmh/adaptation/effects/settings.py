@@ -14,7 +14,8 @@ from pymc_dmh.layers.score import Cloud, single_scores
 
 # Another setting is taken only for a score that is lower by this factor.
 _LEAD = 0.7
-_ROWS = 160
+# Each setting takes an evaluation for each point, so a large model gets only so many numbers.
+_ROWS, _LEAST_ROWS, _MAX_NUMBERS = 160, 40, 1_200_000
 # Of many parts, only so many of the oddest are tried by themselves.
 _MAX_TRIED = 4
 # A skew or a tail is no fault of the map. So many of the oddest columns are freed of theirs.
@@ -26,7 +27,8 @@ Setting = frozenset[int]
 
 def best_setting(effects: EffectsDensity, points: Point) -> np.ndarray:
     """The places to leave as written, from points as `effects` has them now."""
-    current, parts, points = effects.fit, effects.optional, distinct_points(points, _ROWS)
+    rows = min(max(_MAX_NUMBERS // effects.size, _LEAST_ROWS), _ROWS)
+    current, parts, points = effects.fit, effects.optional, distinct_points(points, rows)
     oddness = single_scores(points.x.T, points.gradient.T)
     oddness[effects.scales[: most_joint(points) // 2]] = np.inf
     columns, joint = np.argsort(-oddness, kind="stable"), min(most_joint(points), oddness.size)

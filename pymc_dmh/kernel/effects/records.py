@@ -57,6 +57,10 @@ class Linearised(NamedTuple):
     basis: sparse.csr_array
 
 
+# The predictors at a position with u, or None if they are not known.
+Linearising = Callable[[np.ndarray, Budget], Linearised | None]
+
+
 class PriorTerms(NamedTuple):
     """Where the precisions go in the log prior of u, which is −uᵀPu/2 + pᵀu and a constant."""
 
@@ -90,8 +94,7 @@ class Effects(NamedTuple):
     graphs: Graphs
     # Turns a position as PyMC knows it into one with u.
     deviations: Callable[[np.ndarray], np.ndarray]
-    # The predictors at a position with u, or None if they are not known.
-    linearised: Callable[[np.ndarray, Budget], Linearised | None]
+    linearised: Linearising
     # Each block, with its place in the flat vector.
     blocks: dict[BlockLabel, slice]
     batches: list[Batch]

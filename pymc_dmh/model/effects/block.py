@@ -64,6 +64,11 @@ class Block:
         return "centred"
 
     @property
+    def is_normal(self) -> bool:
+        """Whether its prior is a normal, and not one that a normal stands in for."""
+        return True
+
+    @property
     def spread(self) -> list[TensorVariable]:
         """The expressions that set the prior of u."""
         raise NotImplementedError
@@ -162,6 +167,12 @@ class Independent(Block):
         places = self.places.ravel()
         return Precision(values, count, PriorTerms(places, places, sources.ravel()))
 
+    def _pulled_toward(self, mean: TensorVariable, own: Precision) -> Precision:
+        """The precision with the linear term that gives u that `mean`."""
+        values, count, sources = distinct_entries(mean / self.deviation_scale**2, self.shape)
+        terms = PriorTerms(*own.terms[:3], self.places.ravel(), own.size + sources.ravel())
+        return Precision(pt.concatenate([own.values, values]), own.size + count, terms)
+
 
 @dataclass
 class Absolute(Independent):
@@ -191,10 +202,7 @@ class Absolute(Independent):
         return None
 
     def precision(self) -> Precision:
-        values, count, sources = distinct_entries(self.mean / self.deviation_scale**2, self.shape)
-        places = self.places.ravel()
-        pull = PriorTerms(places[:0], places[:0], places[:0], places, sources.ravel())
-        return joined([super().precision(), Precision(values, count, pull)], [0, 0])
+        return self._pulled_toward(self.mean, super().precision())
 
     def batches(self) -> list[Batch]:
         return [batch._replace(form="centred") for batch in super().batches()]

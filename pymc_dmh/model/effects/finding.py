@@ -125,7 +125,7 @@ def find_effects(
     missed += [
         b.label.name
         for b in left_out
-        if b.places.size > 1 and (_is_normal(b) or finder.is_child(b.rv))
+        if b.places.size > 1 and (b.is_normal or finder.is_child(b.rv))
     ]
     blocks, behind = kept, _behind(graph, kept)
     noise = _noise(graph)
@@ -153,11 +153,6 @@ def _has_bounded_mean(graph: ModelGraph, block: Block) -> bool:
     return block.places.size <= _FEW_EFFECTS and bool(behind) and are_free and are_bounded
 
 
-def _is_normal(block: Block) -> bool:
-    block = block.walk if isinstance(block, RandomWalk) else block
-    return not isinstance(block.steps if isinstance(block, Integrated) else block, StandIn)
-
-
 def _behind(graph: ModelGraph, blocks: list[Block]) -> frozenset[Variable]:
     return frozenset().union(*(graph.sources(v) for block in blocks for v in block.spread))
 
@@ -175,7 +170,7 @@ def _without_lone_coefficients(graph: ModelGraph, blocks: list[Block]) -> list[B
 
 def _compatible(graph: ModelGraph, blocks: list[Block]) -> list[Block]:
     """Drop the blocks that set the scale of another, or would make a dense map too large."""
-    normal = {block.value for block in blocks if _is_normal(block)}
+    normal = {block.value for block in blocks if block.is_normal}
     blocks = [b for b in blocks if b.value in normal or normal.isdisjoint(_behind(graph, [b]))]
     behind = _behind(graph, blocks)
     kept = [block for block in blocks if block.value not in behind]

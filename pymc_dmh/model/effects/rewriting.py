@@ -1,8 +1,8 @@
 """The graphs that the change of variables needs, beside the model's own."""
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,14 +12,12 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_dmh.base.lock import compile_lock
-from pymc_dmh.kernel.effects.budget import Budget
 from pymc_dmh.kernel.effects.evaluation import Graphs
 from pymc_dmh.kernel.effects.pattern import distinct, least_fill
 from pymc_dmh.kernel.effects.records import (
     Batch,
-    BlockLabel,
     Effects,
-    Linearised,
+    Linearising,
     PriorTerms,
     ProcessFactor,
 )
@@ -82,7 +80,10 @@ class Deviations:
             rest[len(firsts) :], rest[: len(firsts)], roles, self._layout
         )
 
-    def compile(self, inputs: FlatInputs, backend: Backend) -> "CompiledPrior":
+    def effects(
+        self, model: Density, linearised: Linearising, inputs: FlatInputs, backend: Backend
+    ) -> tuple[Effects, list[Runnable]]:
+        """The effects of the density `model`, and their functions, which must follow the data."""
         blocks, noise, none = self._findings.blocks, self._findings.noise, np.empty(0, np.int64)
         weight = pt.constant(1.0) if noise is None else noise**-2
         parts = [Precision(weight[None], 1, PriorTerms(none, none, none))]
@@ -107,20 +108,24 @@ class Deviations:
             )
             if isinstance(block, Process)
         ]
-        return CompiledPrior(
-            precisions=Runnable(inputs.graph(parts=[vector], variables=self.variables), backend),
-            pull_back=Runnable(inputs.graph(None, pulled, (), self.variables, slopes), backend),
-            # It is called at a start, and so is not worth compiling.
-            inverse=Runnable(inputs.graph(parts=inverse), backend, {"mode": "FAST_COMPILE"}),
+        precisions = Runnable(inputs.graph(parts=[vector], variables=self.variables), backend)
+        pull_back = Runnable(inputs.graph(None, pulled, (), self.variables, slopes), backend)
+        # It is called at a start, and so is not worth compiling.
+        way_back = Runnable(inputs.graph(parts=inverse), backend, {"mode": "FAST_COMPILE"})
+        effects = Effects(
+            graphs=Graphs(model, precisions, pull_back),
+            deviations=functools.partial(_deviations, way_back),
+            linearised=linearised,
             blocks={block.label: self._places[block.value] for block in blocks},
             batches=self._batches(),
             precision_count=precision.size,
-            terms=precision.terms,
+            prior=precision.terms,
             order=np.concatenate([_order_of(precision.terms), *(p.places for p in processes)]),
             processes=processes,
             rounding=self._layout.rounding,
             only_predict=self._findings.only_predict,
         )
+        return effects, [precisions, pull_back, way_back]
 
     def _batches(self) -> list[Batch]:
         blocks, batches = {block.value: block for block in self._findings.blocks}, []
@@ -144,41 +149,9 @@ def _order_of(terms: PriorTerms) -> np.ndarray:
     return places[least_fill((links + links.T)[places][:, places])]
 
 
-class CompiledPrior(NamedTuple):
-    """The parts of `Effects` that do not depend on the likelihood."""
-
-    precisions: Runnable
-    pull_back: Runnable
-    inverse: Runnable
-    blocks: dict[BlockLabel, slice]
-    batches: list[Batch]
-    precision_count: int
-    terms: PriorTerms
-    order: np.ndarray
-    processes: list[ProcessFactor]
-    rounding: float
-    only_predict: bool
-
-    def around(
-        self, model: Density, linearised: Callable[[np.ndarray, Budget], Linearised | None]
-    ) -> Effects:
-        return Effects(
-            graphs=Graphs(model=model, precisions=self.precisions, pull_back=self.pull_back),
-            deviations=self._deviations,
-            linearised=linearised,
-            blocks=self.blocks,
-            batches=self.batches,
-            precision_count=self.precision_count,
-            prior=self.terms,
-            order=self.order,
-            processes=self.processes,
-            rounding=self.rounding,
-            only_predict=self.only_predict,
-        )
-
-    def _deviations(self, x: np.ndarray) -> np.ndarray:
-        position = np.empty(x.size)
-        # Chains in other threads share the function, which keeps its intermediate results.
-        with compile_lock, np.errstate(all="ignore"):
-            self.inverse(x, position)
-        return position
+def _deviations(way_back: Runnable, x: np.ndarray) -> np.ndarray:
+    position = np.empty(x.size)
+    # Chains in other threads share the function, which keeps its intermediate results.
+    with compile_lock, np.errstate(all="ignore"):
+        way_back(x, position)
+    return position

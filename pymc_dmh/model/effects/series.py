@@ -38,6 +38,10 @@ class Integrated(Block):
         return f"{self.steps.form} random walk"
 
     @property
+    def is_normal(self) -> bool:
+        return self.steps.is_normal
+
+    @property
     def spread(self) -> list[TensorVariable]:
         return self.steps.spread
 
@@ -77,6 +81,10 @@ class RandomWalk(Block):
     @property
     def form(self) -> str:
         return self.walk.form.removeprefix("centred ")
+
+    @property
+    def is_normal(self) -> bool:
+        return self.walk.is_normal
 
     @property
     def spread(self) -> list[TensorVariable]:

@@ -24,11 +24,10 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_dmh.base.unsupported import require
-from pymc_dmh.kernel.effects.records import Batch, PriorTerms
+from pymc_dmh.kernel.effects.records import Batch
 from pymc_dmh.model.effects.block import (
     Independent,
     Precision,
-    distinct_entries,
     or_else,
     safe_multiplier,
     split_by_kind,
@@ -117,6 +116,10 @@ class StandIn(Independent):
     def form(self) -> str:
         return f"{super().form} stand-in"
 
+    @property
+    def is_normal(self) -> bool:
+        return False
+
     def log_prior(self, deviation: TensorVariable) -> TensorVariable | None:
         if self.shifted is None or self.multiplier is not None:
             return None
@@ -125,11 +128,7 @@ class StandIn(Independent):
 
     def precision(self) -> Precision:
         own = super().precision()
-        if self.pull is None:
-            return own
-        values, count, sources = distinct_entries(self.pull / self.deviation_scale**2, self.shape)
-        terms = PriorTerms(*own.terms[:3], self.places.ravel(), own.size + sources.ravel())
-        return Precision(pt.concatenate([own.values, values]), own.size + count, terms)
+        return own if self.pull is None else self._pulled_toward(self.pull, own)
 
     def batches(self) -> list[Batch]:
         return [Batch(places, super(StandIn, self).form) for places in split_by_kind(self.shape)]

@@ -55,6 +55,7 @@ def test_they_mix_as_well_as_they_do_as_written(define, name):
     )
 
 
+@pytest.mark.any_pymc
 def test_the_outcome_does_not_depend_on_how_the_chain_is_run(tmp_path):
     with pm.Model() as model:
         thresholds()
