@@ -70,9 +70,11 @@ class Forms:
         return Oracle(self.reference, target)
 
     def posterior_of(self, target: Target) -> Posterior:
-        """What a chain is told of a target, with the means to audit it."""
+        """What a chain is told of a target, with the means to audit any shortcuts."""
+        new_audit = functools.partial(Audit, self.oracle_of(target))
+        takes_layers = self._changes_variables and not self.is_distrusted
         return target.posterior._replace(
-            takes_layers=self._changes_variables and not self.is_distrusted,
+            takes_layers=takes_layers,
             is_distrusted=self.is_distrusted,
-            new_audit=functools.partial(Audit, self.oracle_of(target)),
+            new_audit=new_audit if target.takes_shortcuts or takes_layers else None,
         )

@@ -47,7 +47,7 @@ class Posterior(NamedTuple):
     # Of a seed: a position drawn from the prior, with NaN where there is no drawing.
     prior_draw: Callable[[int], np.ndarray] | None = None
     calls_python: bool = False
-    # Makes the auditor of a chain with those coordinates.
+    # If there are shortcuts to check: makes the auditor of a chain with those coordinates.
     new_audit: Callable[[LayeredDensity], Auditor] | None = None
     # Whether the chain may learn layers.
     takes_layers: bool = False

@@ -15,7 +15,7 @@ from pymc_dmh.kernel.walker import Point, Walker
 from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.linear import with_axis
 from pymc_dmh.layers.marginal import Marginal
-from pymc_dmh.layers.score import centred, oddest_direction, single_scores
+from pymc_dmh.layers.score import oddest_direction, single_scores
 
 # Standard deviations out, and how far logp may have fallen there. At 30 and 300, an exponential has
 # fallen by that number itself, and a Student-t with under six degrees of freedom by under these.
@@ -50,10 +50,7 @@ def heavy_axes(walker: Walker, points: Point, left_out: np.ndarray) -> Layers:
     parts[left_out] = 0.0
     if not 1 < (places := np.flatnonzero(parts > _LEAST_PART)).size <= _MAX_TURNED:
         return ()
-    g, direction = centred(points.gradient[:, places]), direction[places]
-    # The sum of the columns on which the slope along that direction depends.
-    weights = g.T @ (g @ direction)
-    return (with_axis(places, direction, weights),)
+    return (with_axis(places, direction[places], points.gradient[:, places]),)
 
 
 def unshortened_tails(walker: Walker, tuning: Tuning) -> np.ndarray:

@@ -14,10 +14,10 @@ from pymc_dmh.layers.bend import curviness, curving_direction, fit_bend
 from pymc_dmh.layers.corner import fit_corner
 from pymc_dmh.layers.flare import fit_flare, flariness, widening_direction
 from pymc_dmh.layers.layer import Layers
-from pymc_dmh.layers.linear import independent_axes, with_axes, with_driver
+from pymc_dmh.layers.linear import with_axis, with_driver
 from pymc_dmh.layers.marginal import fit_marginal
 from pymc_dmh.layers.polish import count_of_numbers, polished
-from pymc_dmh.layers.score import Cloud, single_scores
+from pymc_dmh.layers.score import Cloud, oddest_direction, single_scores
 
 # Whole stretches are held out, because neighbouring points are alike.
 _STRETCH = 10
@@ -143,7 +143,7 @@ def _turned(cloud: Cloud, is_fitted: np.ndarray) -> Iterator[Layers]:
     """The layers to try along other directions, which only polishing makes exact."""
     cloud = cloud.first(cloud.joint)
     x, g, size = fitted = cloud.rows(is_fitted)
-    turn = with_axes(np.arange(size), independent_axes(x, g))
+    turn = with_axis(np.arange(size), oddest_direction(x, g)[1], g)
     yield turn, *_marginals(cloud.outside((turn,)))
     yield _along(curving_direction(x, g), _bend, fitted)
     yield _along(widening_direction(x, g), _flare, fitted)

@@ -8,9 +8,7 @@ from pymc_dmh.base import prices
 from pymc_dmh.base.jit import jit
 from pymc_dmh.kernel.records import Indices, Vector, record_reader
 from pymc_dmh.layers.layer import CHAIN_RULE, FORWARD, INVERSE
-from pymc_dmh.layers.score import centred, nearest_normal
-
-_ITERATIONS = 12
+from pymc_dmh.layers.score import centred
 
 
 class Linear(NamedTuple):
@@ -67,35 +65,13 @@ def with_driver(weights: np.ndarray, widths: np.ndarray) -> Linear:
     return Linear(order, shears.ravel())
 
 
-def with_axis(places: np.ndarray, axis: np.ndarray, weights: np.ndarray) -> Linear:
-    """A layer whose last place holds the sum with those `weights`, and moves x along `axis`."""
+def with_axis(places: np.ndarray, axis: np.ndarray, g: np.ndarray) -> Linear:
+    """A layer whose last place moves x along `axis`, and holds the sum that its slope depends on.
+
+    `g` has rows of gradients at the `places`.
+    """
+    weights = centred(g).T @ (g @ axis)
     order, shears = np.argsort(np.abs(axis * weights)), np.zeros((places.size, places.size))
     axis, weights = axis[order], weights[order] / weights[order[-1]]
     shears[:, -1], shears[-1] = axis / (weights @ axis), -weights
     return Linear(places[order], shears.ravel())
-
-
-def with_axes(places: np.ndarray, axes: np.ndarray) -> Linear:
-    """A layer whose coordinates move x along the columns of `axes`, each at a place it moves."""
-    widths, size = np.linalg.norm(axes, axis=1), len(axes)
-    shears, order = axes / widths[:, None], np.arange(size)
-    for k in range(size):
-        row, column = np.unravel_index(np.abs(shears[k:, k:]).argmax(), (size - k, size - k))
-        shears[[k, k + row]], order[[k, k + row]] = shears[[k + row, k]], order[[k + row, k]]
-        shears[:, [k, k + column]] = shears[:, [k + column, k]]
-        shears[:, k] /= shears[k, k]
-        shears[k + 1 :, k + 1 :] -= np.outer(shears[k + 1 :, k], shears[k, k + 1 :])
-    return Linear(places[order], (shears * np.outer(widths[order], 1 / widths[order])).ravel())
-
-
-def independent_axes(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Columns along which the points are least like a normal's, as in independent components."""
-    factor = nearest_normal(x, g)
-    z = centred(x) @ np.linalg.inv(factor).T
-    values, vectors = np.linalg.eigh(z.T @ z / len(z))
-    z, factor = z @ vectors / np.sqrt(values), factor @ vectors * np.sqrt(values)
-    turn = np.linalg.eigh((z.T * np.vecdot(z, z)) @ z)[1]
-    for _ in range(_ITERATIONS):
-        left, _, right = np.linalg.svd(z.T @ (z @ turn) ** 3 / len(z) - 3 * turn)
-        turn = left @ right
-    return factor @ turn

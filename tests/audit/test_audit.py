@@ -130,7 +130,10 @@ ROW_FAULTS = {
 }
 
 
-@pytest.mark.parametrize("name", ROW_FAULTS)
+@pytest.mark.parametrize(
+    "name",
+    [*(pytest.param(name, marks=pytest.mark.any_pymc) for name in ("strata", "axes")), "digamma"],
+)
 def test_a_faulty_loop_over_rows_is_not_taken(name, monkeypatch, fallbacks):
     with pm.Model(), every_loop():
         rate = pm.math.exp(pm.Normal("b") * np.arange(60) / 60 + pm.Normal("u", shape=4)[GROUP])

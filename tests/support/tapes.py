@@ -101,17 +101,19 @@ class Pair:
         self.point, variables = point or model.initial_point(), model.continuous_value_vars
         self.layout = Layout(variables, {name: v.shape for name, v in self.point.items()})
         self.inputs = FlatInputs(model, variables, self.layout, self.point)
-        terms, self.loops = dict(enumerate(model.logp(sum=False))), []
+        logp = whole = model.logp()
+        self.loops = []
         if in_loops:
+            terms = dict(enumerate(model.logp(sum=False)))
             values = Values({variable: self.point[variable.name] for variable in model.value_vars})
             with every_loop():
                 self.loops = find_likelihoods(terms, ModelGraph(model), Reading(values))
-        terms |= {loop.key: loop.logp for loop in self.loops}
-        logp = pt.add(*(term.sum() for term in terms.values())) if in_loops else model.logp()
+            terms |= {loop.key: loop.logp for loop in self.loops}
+            logp = pt.add(*(term.sum() for term in terms.values()))
         with mock.patch.object(encoding, "WorkArea", PoisonedArea):
             self.tape = Tape(self._graph(*stabilised([logp]), variables))
         # As PyMC makes it for its own samplers.
-        graph = self._graph(rewrite_pregrad(clone_replace(model.logp())), variables)
+        graph = self._graph(rewrite_pregrad(clone_replace(whole)), variables)
         self.start, (x, *outputs) = self.layout.ravel(self.point), graph.for_pytensor()
         self._x, self._outputs, self._check_bounds = x, outputs, model.check_bounds
         self.slopes_compared = 0

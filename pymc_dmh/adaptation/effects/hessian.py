@@ -26,7 +26,7 @@ _REPEATS = 3
 # An effect's likelihood is looked at this many of its own standard deviations to each side.
 _REACH = 2.0
 # If it has less than this share of its curvature that far out, the share is cubed. Measured on
-# logistic models with an all-zero group, where it gives five times the ESS per gradient.
+# logistic models with an all-zero group, where it gives up to a fifth more ESS per gradient.
 _FLAT = 0.5
 _POWER = 3
 # The scale of so few groups can be huge. Then an effect that nothing holds back this far out, in

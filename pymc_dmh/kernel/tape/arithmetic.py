@@ -9,9 +9,6 @@ from pymc_dmh.kernel import elementary
 from pymc_dmh.kernel.addresses import Floats, indices_at
 from pymc_dmh.kernel.tape.codes import Code
 
-# Below this many entries, the C library's exp and log are faster than a vector of ours.
-_LEAST_VECTOR = 4
-
 
 @inlined
 def _slope(result: float, a: float, b: float) -> float:
@@ -76,6 +73,15 @@ def entrywise(code: int, n: int, out: Floats, a: Floats, b: Floats, c: Floats) -
     elif code == Code.FLOOR:
         for i in range(n):
             out[i] = np.floor(a[i])
+    elif code == Code.EXP:
+        for i in range(n):
+            out[i] = elementary.exp(a[i])
+    elif code == Code.LOG:
+        for i in range(n):
+            out[i] = elementary.log(a[i])
+    elif code == Code.LOG1P:
+        for i in range(n):
+            out[i] = elementary.log1p(a[i])
     elif code == Code.REMAINDER:
         for i in range(n):
             out[i] = a[i] % b[i]
@@ -122,27 +128,3 @@ def segments(n: int, out: Floats, ends_at: int, places_at: int, by: Floats, work
             found += by[k] * work[places[k]]
             k += 1
         out[i] = found
-
-
-@jitable
-def exp(n: int, out: Floats, a: Floats) -> None:
-    for i in range(n if n < _LEAST_VECTOR else 0):
-        out[i] = math.exp(a[i])
-    for i in range(0 if n < _LEAST_VECTOR else n):
-        out[i] = elementary.exp(a[i])
-
-
-@jitable
-def log(n: int, out: Floats, a: Floats) -> None:
-    for i in range(n if n < _LEAST_VECTOR else 0):
-        out[i] = math.log(a[i])
-    for i in range(0 if n < _LEAST_VECTOR else n):
-        out[i] = elementary.log(a[i])
-
-
-@jitable
-def log1p(n: int, out: Floats, a: Floats) -> None:
-    for i in range(n if n < _LEAST_VECTOR else 0):
-        out[i] = math.log1p(a[i])
-    for i in range(0 if n < _LEAST_VECTOR else n):
-        out[i] = elementary.log1p(a[i])

@@ -51,6 +51,9 @@ class Code(IntEnum):
     ABS = auto()
     SQRT = auto()
     FLOOR = auto()
+    EXP = auto()
+    LOG = auto()
+    LOG1P = auto()
     REMAINDER = auto()
     FLOAT32 = auto()
     # out[i] = a[i], a[0], and work[a[i]].
@@ -62,9 +65,6 @@ class Code(IntEnum):
     DOT = auto()
     # out[i] = Σ c[k] work[b[k]], for k from a[i] to a[i + 1].
     SEGMENTS = auto()
-    EXP = auto()
-    LOG = auto()
-    LOG1P = auto()
     # The C library's or SciPy's function of a[i], b[i] and so on. The last word is its address.
     FUNCTION = auto()
     # Along each of n rows, whose length is in the last word.

@@ -115,12 +115,6 @@ def run_tape(x: np.ndarray, table: np.ndarray, result: np.ndarray) -> float:
             out[0] = arithmetic.dot(n, a, b)
         elif code == Code.SEGMENTS:
             arithmetic.segments(n, out, a_at, word[4], c, values)
-        elif code == Code.EXP:
-            arithmetic.exp(n, out, a)
-        elif code == Code.LOG:
-            arithmetic.log(n, out, a)
-        elif code == Code.LOG1P:
-            arithmetic.log1p(n, out, a)
         elif code == Code.FUNCTION:
             d = floats_at(_address(word[6], work))
             for i in range(n):

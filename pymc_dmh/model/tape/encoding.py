@@ -37,6 +37,8 @@ _WITH_SCALAR = {
 }
 # A few long sums are faster one by one, in vector code.
 _FEW_SUMS, _LONG_SUM = 32, 32
+# Below this many entries, the C library's exp and log are faster than a vector of ours.
+_LEAST_VECTOR = 4
 
 
 def encoded(draft: Draft, value: Names, vector: Names) -> Program:
@@ -117,8 +119,8 @@ class _Encoder:
             for scalar, other in (operands, operands[::-1]):
                 if is_uniform(scalar):
                     code, operands = _WITH_SCALAR[operation.code], (scalar[:1], other)
-        elif operation.address_of is not None:
-            last = operation.address_of(operation.name)
+        elif operation.address_of and (code == Code.FUNCTION or size < _LEAST_VECTOR):
+            code, last = Code.FUNCTION, operation.address_of(operation.name)
         elif operation is RUNNING_SUM:
             last = width
         elif operation is TAKE:

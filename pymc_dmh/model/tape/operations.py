@@ -19,7 +19,7 @@ class Operation(NamedTuple):
     # measured on arrays of a few thousand entries, with AVX2.
     work: float = 0.25
     compiled_work: float = 0.05
-    # For a `Code.FUNCTION`: finds its address from its name.
+    # From its name, finds a function that computes one entry.
     address_of: Callable[[str], int] | None = None
 
 
@@ -64,9 +64,9 @@ SELECT = Operation("select", Code.SELECT, np.where, 0.35)
 ABS = Operation("abs", Code.ABS, np.abs)
 SQRT = Operation("sqrt", Code.SQRT, np.sqrt, 0.8, 1.5)
 FLOOR = Operation("floor", Code.FLOOR, np.floor)
-EXP = Operation("exp", Code.EXP, np.exp, 1.2, 5)
-LOG = Operation("log", Code.LOG, np.log, 1.6, 5)
-LOG1P = Operation("log1p", Code.LOG1P, np.log1p, 1.7, 9)
+EXP = Operation("exp", Code.EXP, np.exp, 1.2, 5, math_address)
+LOG = Operation("log", Code.LOG, np.log, 1.6, 5, math_address)
+LOG1P = Operation("log1p", Code.LOG1P, np.log1p, 1.7, 9, math_address)
 POWER = _math("pow", np.power, 16)
 REMAINDER = Operation("remainder", Code.REMAINDER, np.remainder, 16, 15)
 ARCTAN2 = _math("atan2", np.arctan2, 25)
