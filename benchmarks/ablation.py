@@ -42,6 +42,7 @@ MODELS = {
     "Two variances": shape_models.two_variances,
     "Neal's funnel": shape_models.funnel,
     "Separated sum": shape_models.separated_sum,
+    "Multivariate t": shape_models.multivariate_t,
     "Change point": synthetic.change_point,
     "Black box": synthetic.black_box,
 }
@@ -76,6 +77,7 @@ PARTS = {label: (partial(_without_learner, k), names) for k, (label, names) in L
     "Bends": (_without(growth, (), "_bend"), ["Banana", "Oxygen demand"]),
     "Flares": (_without(growth, (), "_flare"), ["Neal's funnel"]),
     "Linear layers": (_without_other_axes, ["Turned banana"]),
+    "Radial layers": (_without(growth, (), "fit_radial"), ["Multivariate t"]),
     "Corners": (_without(growth, None, "fit_corner"), ["Two variances", "Kinship"]),
     "Knees": (_without(layering, (), "knees_for"), ["Cigar"]),
 }

@@ -132,3 +132,11 @@ def turned_banana() -> pm.Model:
 
 def turned_cauchy(size: int = 20) -> pm.Model:
     return turned(lambda z: -pm.math.log1p(z[0] ** 2) - (z[1:] ** 2).sum() / 2, size)
+
+
+def multivariate_t(size: int = 10) -> pm.Model:
+    """Each entry of x has a Student-t of two degrees of freedom, and all are far out at once."""
+    with pm.Model() as model:
+        pm.MvStudentT("x", nu=2, mu=np.zeros(size), scale=0.5 + 0.5 * np.eye(size))
+        pm.Normal("other", shape=2)
+    return model

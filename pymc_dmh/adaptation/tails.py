@@ -1,6 +1,7 @@
 """Looks far out for tails that fall more slowly than an exponential, which no chain would reach."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -28,7 +29,7 @@ _SUSPECT_CLOUD, _SUSPECT_SUM = 0.04, 0.2
 # A crest is climbed to within this much of logp, which is a seventh of its width.
 _CREST_SLACK, _CREST_ITERATIONS = 0.01, 20
 # A coordinate is part of a crest that moves it by this much of its width. A layer takes so many.
-_LEAST_PART, _MAX_TURNED = 0.3, 300
+_LEAST_PART, _MAX_PARTS = 0.3, 300
 
 
 def heavy_places(walker: Walker, points: Point, left_out: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ def heavy_axes(walker: Walker, points: Point, left_out: np.ndarray) -> Layers:
         return ()
     parts = np.abs(direction) * points.gradient.std(axis=0)
     parts[left_out] = 0.0
-    if not 1 < (places := np.flatnonzero(parts > _LEAST_PART)).size <= _MAX_TURNED:
+    if not 1 < (places := np.flatnonzero(parts > _LEAST_PART)).size <= _MAX_PARTS:
         return ()
     return (with_axis(places, direction[places], points.gradient[:, places]),)
 
@@ -70,11 +71,11 @@ def _heavy_direction(walker: Walker, points: Point, left_out: np.ndarray) -> np.
     columns, rough = Columns(points, left_out), np.zeros(walker.size)
     places = columns.places[: columns.joint]
     score, rough[places] = oddest_direction(points.x[:, places], points.gradient[:, places])
-    for sign in (1, -1) if _SUSPECT_SUM < score < math.inf and places.size > 1 else ():
-        direction = _crest(walker, points, sign * rough)
-        if direction is not None and _are_heavy(walker, points, [direction])[0]:
-            return direction
-    return None
+    if not (_SUSPECT_SUM < score < math.inf and places.size > 1):
+        return None
+    crests = (_crest(walker, points, sign * rough) for sign in (1, -1))
+    tried = itertools.chain((crest for crest in crests if crest is not None), [rough])
+    return next((one for one in tried if _are_heavy(walker, points, [one])[0]), None)
 
 
 def _crest(walker: Walker, points: Point, rough: np.ndarray) -> np.ndarray | None:

@@ -17,6 +17,7 @@ from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.linear import with_axis, with_driver
 from pymc_dmh.layers.marginal import fit_marginal
 from pymc_dmh.layers.polish import count_of_numbers, polished
+from pymc_dmh.layers.radial import fit_radial
 from pymc_dmh.layers.score import Cloud, oddest_direction, single_scores
 
 # Whole stretches are held out, because neighbouring points are alike.
@@ -130,6 +131,7 @@ def _candidates(cloud: Cloud, is_fitted: np.ndarray) -> Iterator[Layers]:
         strengths = flariness(g, x[:, :joint])
         for driver in np.argsort(-strengths)[: min(_DRIVERS, np.count_nonzero(strengths))]:
             yield _flare(fitted, int(driver))
+    yield fit_radial(fitted)
     if joint > 1:
         x, g, _ = fitted = fitted.first(min(joint, _MAX_BENT))
         singles, axes = np.argsort(-curviness(x, g, x)), np.diag(1 / x.std(axis=0))

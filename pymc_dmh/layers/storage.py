@@ -12,9 +12,10 @@ from pymc_dmh.layers.knee import Knee
 from pymc_dmh.layers.layer import Layers
 from pymc_dmh.layers.linear import Linear
 from pymc_dmh.layers.marginal import Marginal
+from pymc_dmh.layers.radial import Radial
 
 KINDS: dict[str, Any] = {
-    kind.__name__.lower(): kind for kind in (Knee, Corner, Marginal, Linear, Bend, Flare)
+    kind.__name__.lower(): kind for kind in (Knee, Radial, Corner, Marginal, Linear, Bend, Flare)
 }
 
 

@@ -12,6 +12,7 @@ from pymc_dmh.layers import storage
 from pymc_dmh.layers.corner import Corner
 from pymc_dmh.layers.density import Fit
 from pymc_dmh.layers.knee import Bounded
+from pymc_dmh.layers.radial import Radial
 from pymc_dmh.layers.stack import Stack
 from tests.support import coordinates
 from tests.support.montecarlo import assert_standard_normal
@@ -24,6 +25,7 @@ ARBITRARY = {
     "linear": coordinates.arbitrary_linear,
     "bend": coordinates.arbitrary_bend,
     "flare": coordinates.arbitrary_flare,
+    "radial": lambda places, rng: Radial(places[:3], rng.normal(size=3), rng.uniform(1, 3, 3)),
 }
 every_list = pytest.mark.parametrize(
     "kinds", [*([kind] for kind in storage.KINDS), list(storage.KINDS)], ids="+".join

@@ -13,7 +13,7 @@ from tests.support.running import advance, assert_same_draws, pymcs_sample, quic
 
 pytestmark = pytest.mark.filterwarnings(
     "error:The posterior of",
-    # Where p is near 0, the logits of all rates are heavy together, and no layer has that form.
+    # Where p is near 0, the logits of all rates are heavy together, in a cone that no layer has.
     "ignore:The posterior of p, rate",
     "ignore:.*stuck for a moment",
 )
@@ -107,6 +107,7 @@ EXACT = {
         lambda: arcsinh_of_the_effect(lambda effect, mixed: (mixed - effect,) * 2),
     ),
     "turned_cauchy": (entry("z"), stats.cauchy),
+    "multivariate_t": (entry("x"), lambda: stats.t(2)),
     "three_cauchys": (entry("b"), stats.cauchy),
     "idle_coefficient": (entry("b", 2), stats.halfcauchy),
     "beta_prior_alone": (entry("p"), stats.uniform),

@@ -15,6 +15,7 @@ MODELS = {
     "funnel": shapes.funnel,
     "two_variances": shapes.two_variances,
     "separated_sum": shapes.separated_sum,
+    "multivariate_t": shapes.multivariate_t,
     "synthetic_control": priors.synthetic_control,
 }
 
