@@ -18,10 +18,11 @@ from pymc_dmh.layers.linear import with_axis
 from pymc_dmh.layers.marginal import Marginal
 from pymc_dmh.layers.score import oddest_direction, single_scores
 
-# Standard deviations out, and how far logp may have fallen there. At 30 and 300, an exponential has
-# fallen by that number itself, and a Student-t with under six degrees of freedom by under these.
-# The other stages end the look early, since a solver may never return from a hopeless point.
-_LEAST_FALLS = {10.0: 19.0, 30.0: 19.0, 100.0: 38.0, 300.0: 38.0}
+# Standard deviations out, and how far logp must have fallen there on one of them. An exponential
+# has fallen by the first number itself, and a Student-t with under six degrees of freedom by less.
+_LEAST_FALLS = {30.0: 19.0, 300.0: 38.0}
+# The same by shorter stages: for a crest, and for a solver, which may never return from far out.
+_BY_STAGES = {10.0: 19.0, 30.0: 19.0, 100.0: 38.0, 300.0: 38.0}
 # Only coordinates with this score are looked along, and at most so many. A normal has 0.
 _SUSPECT, _MAX_PROBED = 0.02, 64
 # Nor is any unless some direction has the first of these, and that itself only from the second.
@@ -87,7 +88,7 @@ def _crest(walker: Walker, points: Point, rough: np.ndarray) -> np.ndarray | Non
     here, failure, logp = walker.point, walker.failure, _logp_at(walker, middle)
     # No chain would have come so far, so the model's own checks are no cause to stop.
     with contextlib.suppress(Exception):
-        for distance, fall in _LEAST_FALLS.items():
+        for distance, fall in _BY_STAGES.items():
             walker.place(walker.evaluate(middle + distance * way))
             climb(walker, sideways, _CREST_SLACK, _CREST_ITERATIONS)
             if not walker.logp > logp - fall:
@@ -95,7 +96,7 @@ def _crest(walker: Walker, points: Point, rough: np.ndarray) -> np.ndarray | Non
             crest.append(walker.x)
             way = (walker.x - middle) / distance
     walker.point, walker.failure = here, failure
-    return crest[-1] - crest[-2] if len(crest) > len(_LEAST_FALLS) else None
+    return crest[-1] - crest[-2] if len(crest) > len(_BY_STAGES) else None
 
 
 def _middle_of(points: Point) -> np.ndarray:
@@ -104,6 +105,7 @@ def _middle_of(points: Point) -> np.ndarray:
 
 def _are_heavy(walker: Walker, points: Point, directions: Iterable[np.ndarray]) -> list[bool]:
     middle = _middle_of(points)
+    falls = (_LEAST_FALLS if walker.density.pointer else _BY_STAGES).items()
     # Other steps may have changed the density since the point was stored.
     failure, logp = walker.failure, _logp_at(walker, middle)
 
@@ -112,7 +114,7 @@ def _are_heavy(walker: Walker, points: Point, directions: Iterable[np.ndarray]) 
         along = (points.x[:, own] - middle[own]) @ direction[own] / (direction @ direction)
         if not ((width := along.std()) > 0 and math.isfinite(logp)):
             return False
-        centre, falls = middle + np.median(along) * direction, _LEAST_FALLS.items()
+        centre = middle + np.median(along) * direction
         return any(
             all(_logp_at(walker, centre + k * way) > logp - fall for k, fall in falls)
             for way in (width * direction, -width * direction)

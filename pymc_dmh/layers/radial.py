@@ -17,8 +17,6 @@ from pymc_dmh.layers.score import Cloud, misfits, nearest_normal
 
 # Two coordinates do as well with a flare. A member is at least this odd beside the oddest.
 _LEAST_MEMBERS, _LEAST_SHARE = 3, 0.2
-# Two halves of the members must be far out at once, with this correlation of their log distances.
-_TOGETHER = 0.1
 _ITERATIONS = 6
 # The candidates for a width, in units of the median distance from the centre.
 _WIDTHS = np.geomspace(0.02, 2, 9)
@@ -92,9 +90,6 @@ def fit_radial(cloud: Cloud) -> Layers:
         return ()
     x, g = cloud.x[:, places], cloud.g[:, places]
     centre, factor = np.median(x, axis=0), nearest_normal(x, g)
-    halves = np.array_split(np.linalg.solve(factor, (x - centre).T), 2)
-    if not np.corrcoef([np.log(np.vecdot(h.T, h.T) + 1e-9) for h in halves])[0, 1] > _TOGETHER:
-        return ()
     # On elliptical contours, points and gradients of one length are those of a normal.
     for _ in range(_ITERATIONS):
         radii = np.linalg.norm(np.linalg.solve(factor, (x - centre).T), axis=0)[:, None]
