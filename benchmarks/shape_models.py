@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import fft
 
 
 def banana() -> pm.Model:
@@ -120,7 +121,7 @@ def separated_sum() -> pm.Model:
 
 def turned(logp: Callable[[Any], Any], size: int) -> pm.Model:
     """A density of z, in coordinates x of which each is a mixture of all of z."""
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    turn = fft.dct(np.eye(size), norm="ortho")
     with pm.Model() as model:
         pm.Potential("density", logp(pm.Deterministic("z", turn @ pm.Flat("x", shape=size))))
     return model
