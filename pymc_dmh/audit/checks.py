@@ -165,7 +165,13 @@ class Audit:
             return False
         new = compare(self._oracle, x, logp, careful=True)
         last = last and compare(self._oracle, last.x, last.ours, careful=True)
-        return new.is_evidence and not self._agree(new, last)
+        if not new.is_evidence or self._agree(new, last):
+            return False
+        # A value that has rounded to a few steps shows no noise, as 1 − p does where p is near 1.
+        return not self._agree(self._rewritten(new), last and self._rewritten(last))
+
+    def _rewritten(self, one: Comparison) -> Comparison:
+        return one._replace(own=self._oracle.rewritten_logp(one.x))
 
     def _agree(self, new: Comparison, last: Comparison | None) -> bool:
         """A tolerance relative to logp would hide a small term, so its change is compared too."""

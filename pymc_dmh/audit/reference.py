@@ -1,6 +1,7 @@
 """The model's own logp, by which the shortcuts and a checkpoint are judged."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,7 +34,6 @@ class Reference:
         self.owners, self.terms = owners_of_terms(model), list(model.logp(sum=False))
         self._interpreters: dict[str, Interpreter | None] = {}
         self._check_bounds = model.check_bounds
-        self._judge: Judge | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_interpreters": {}}
@@ -59,9 +59,6 @@ class Reference:
                 terms = interpreter.outcomes(*(arguments := self._arguments(point)))
             # No rewrite mends a term that failed with every number in range.
             is_settled = self._check_bounds and events <= {"invalid value"}
-            self._judge = self._judge or Judge(
-                self._variables, self._as_written(), self._check_bounds
-            )
             logps = []
             for k, term in enumerate(terms):
                 is_ruled_out = isinstance(term, AssertionError | ParameterValueError)
@@ -72,6 +69,16 @@ class Reference:
                 else:
                     logps.append(-math.inf if is_settled else self._judge.logp(k, arguments))
         return -math.inf if -math.inf in logps else sum(logps)
+
+    def rewritten(self, point: PointType) -> float:
+        """logp with all of PyTensor's rewrites, the last of which keep digits in far tails."""
+        arguments = self._arguments(point)
+        with compile_lock:
+            return sum(self._judge.logp(k, arguments) for k in range(len(self.terms)))
+
+    @functools.cached_property
+    def _judge(self) -> Judge:
+        return Judge(self._variables, self._as_written(), self._check_bounds)
 
     def gradient(self, point: PointType) -> dict[str, Any]:
         """The slopes of logp, by the name of each continuous variable."""
@@ -139,6 +146,11 @@ class Oracle(NamedTuple):
         if not self.target.takes_shortcuts:
             return self.target.evaluate(x).logp
         return self.reference.judged(self.target.point_at(x))
+
+    def rewritten_logp(self, x: np.ndarray) -> float:
+        if not self.target.takes_shortcuts:
+            return self.target.evaluate(x).logp
+        return self.reference.rewritten(self.target.point_at(x))
 
     def own_gradient(self, x: np.ndarray) -> np.ndarray:
         return self.target.layout.ravel(self.reference.gradient(self.target.point_at(x)))

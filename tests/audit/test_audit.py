@@ -323,6 +323,15 @@ def test_a_wall_of_the_models_own_is_no_fault():
     assert_follows(draws, stats.truncnorm(-np.inf, 0, 50, 0.5**0.5))
 
 
+@pytest.mark.parametrize("logit", [34.0, 35.2, 36.5])
+def test_digits_that_only_the_reference_loses_are_no_fault(logit):
+    """NumPy rounds 1 − p to a few steps there, and nearby points all round alike."""
+    with pm.Model():
+        pm.Beta("p", 2, pm.HalfNormal("b"))
+        start = {"b_log__": np.array(-3.0), "p_logodds__": np.array(logit)}
+        assert "tape of" in repr(DirectionalMetropolis(initial_point=start))
+
+
 def test_pytensor_is_the_judge_where_numpy_overflows_as_the_tape_does(monkeypatch, fallbacks):
     monkeypatch.setattr(target, "stabilised", list)
     with pm.Model():
