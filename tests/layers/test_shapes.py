@@ -116,10 +116,12 @@ EXACT = {
 
 @pytest.mark.any_pymc
 @pytest.mark.parametrize("name", EXACT)
-def test_four_runs_have_their_due_beyond_both_quantiles(name):
+def test_runs_have_their_due_beyond_both_quantiles(name):
     watched, exact = EXACT[name]
     step, exact = DirectionalMetropolis(model=getattr(shapes, name)()), exact()
-    draws = np.vstack([watched(quick(step, random_seed=seed).posterior) for seed in (1, 2, 3, 4)])
+    # A run of this one has some 700 effective draws of a tail, so four would seldom reach 4,000.
+    seeds = range(1, 17 if name == "beta_prior_alone" else 5)
+    draws = np.vstack([watched(quick(step, random_seed=seed).posterior) for seed in seeds])
     assert_follows(draws, exact, 4000, TAILS)
     levels = exact.cdf(draws)
     assert 0.006 < np.mean(levels < 0.01) < 0.016

@@ -129,6 +129,7 @@ class Pair:
     def _logp(self):
         return self._compiled(self._outputs[0])
 
+    @pytensor.config.change_flags(cxx="")
     def theirs(self, x):
         # Outside the support, a gradient's series can run for minutes, and its inverses can raise.
         if not self._has_series or np.isfinite(self._logp(x)):
