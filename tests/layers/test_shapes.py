@@ -158,6 +158,7 @@ def test_a_regression_that_is_near_a_normal_gets_none():
     assert not layers_of(step)
 
 
+@pytest.mark.any_pymc
 def test_they_work_beside_another_step_and_on_pytensors_code():
     with shapes.banana() as model:
         pm.Normal("shifted", pm.Bernoulli("coin", 0.3))
@@ -168,6 +169,7 @@ def test_they_work_beside_another_step_and_on_pytensors_code():
     assert_follows(draws["x"][..., 0], stats.norm(0, 10), 1000, TAILS)
 
 
+@pytest.mark.any_pymc
 def test_a_chain_with_layers_is_stored_and_does_not_depend_on_who_runs_it(tmp_path):
     with shapes.schools_by_hand() as model:
         first, second = (DirectionalMetropolis(rng=1) for _ in range(2))

@@ -95,6 +95,7 @@ def test_a_block_whose_map_bends_the_posterior_is_left_as_written():
     assert np.isin(effects.effects.order, best_setting(effects, effects.translated(points))).all()
 
 
+@pytest.mark.any_pymc
 def test_a_few_effects_around_a_bounded_mean():
     with pm.Model():
         mean = pm.Uniform("mean", 0, 10)

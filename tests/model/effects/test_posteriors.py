@@ -111,6 +111,7 @@ def test_simulation_based_calibration_of_a_centred_logistic_model():
     assert_uniform_ranks(levels)
 
 
+@pytest.mark.any_pymc
 def test_correlated_effects_under_an_lkj_prior_agree_in_both_forms():
     rng, fits = np.random.default_rng(0), []
     group, x, y = np.arange(60) % 12, rng.normal(size=60), rng.normal(size=60)

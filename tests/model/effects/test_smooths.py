@@ -83,6 +83,7 @@ KNOWN = {
 
 
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.any_pymc
 def test_the_scales_are_those_of_quadrature(name):
     mean, covariance = KNOWN[name]
     step = DirectionalMetropolis(model=regression(mean))
@@ -184,6 +185,7 @@ def test_a_checkpoint_of_release_0_2_goes_on_in_its_own_coordinates(tmp_path):
 
 
 @pytest.mark.parametrize("written_out", [False, True])
+@pytest.mark.any_pymc
 def test_the_scales_of_a_spatial_field_are_those_of_quadrature(written_out):
     step = DirectionalMetropolis(model=regression(lambda: smooths.field(written_out)))
     assert blocks_of(step) == {"phi": "Markov random field"}

@@ -99,6 +99,7 @@ def exact_coefficient():
 @pytest.mark.parametrize(
     ("horizon", "imputes"), [(0, False), (52, False), (400, False), (100, True)]
 )
+@pytest.mark.any_pymc
 def test_the_horizon_of_a_forecast_makes_no_difference(horizon, imputes):
     with pm.Model():
         rho = pm.Normal("rho", shape=1)

@@ -21,6 +21,7 @@ def by_quadrature(edges, logp):
 
 @pytest.mark.parametrize("level", [0.0, 1e6])
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.any_pymc
 def test_eight_schools_with_much_of_the_scale_near_zero(centred, level):
     with pm.Model():
         mu, tau = pm.Normal("mu", pm.Data("level", level), 5), pm.Gamma("tau", 0.1, 0.1)
