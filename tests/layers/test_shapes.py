@@ -1,5 +1,7 @@
 """The bare call on ridges, funnels and heavy tails, against exact quantiles or quadrature."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -13,8 +15,6 @@ from tests.support.running import advance, assert_same_draws, pymcs_sample, quic
 
 pytestmark = pytest.mark.filterwarnings(
     "error:The posterior of",
-    # Where p is near 0, the logits of all rates are heavy together, in a cone that no layer has.
-    "ignore:The posterior of p, rate",
     "ignore:.*stuck for a moment",
 )
 
@@ -119,8 +119,12 @@ EXACT = {
 def test_runs_have_their_due_beyond_both_quantiles(name):
     watched, exact = EXACT[name]
     step, exact = DirectionalMetropolis(model=getattr(shapes, name)()), exact()
-    # A run of this one has some 700 effective draws of a tail, so four would seldom reach 4,000.
-    seeds = range(1, 17 if name == "beta_prior_alone" else 5)
+    seeds = range(1, 5)
+    if name == "beta_prior_alone":
+        # Where p is near 0 or 1, the logits of all rates are heavy in a cone that no layer has.
+        warnings.filterwarnings("ignore", "The posterior of")
+        # A run has some 700 effective draws of a tail, so four would seldom reach 4,000.
+        seeds = range(1, 17)
     draws = np.vstack([watched(quick(step, random_seed=seed).posterior) for seed in seeds])
     assert_follows(draws, exact, 4000, TAILS)
     levels = exact.cdf(draws)
